@@ -1,0 +1,159 @@
+# Builds cbtd and cbtctl, and runs their checks. Sources are found by wildcard, so a new file needs
+# no change here.
+#
+#   make               the daemon and the client, in $(BUILD)
+#   make demo          a small network in namespaces (root); KEEP=1 leaves it running
+#   make test          unit, simulator, BPF and namespace tests (root)
+#   make vmtest        BPF and namespace tests on Debian's 6.1 and 6.12 kernels (root)
+#   make sim           the simulator on all cores; SEEDS=N sets how many networks it tries
+#   make lint, format  check or apply the code style
+
+VERSION := 0.1.0
+
+BUILD ?= build
+CLANG ?= clang
+# Debian keeps bpftool outside an ordinary user's PATH.
+BPFTOOL ?= $(firstword $(shell command -v bpftool) /usr/sbin/bpftool)
+CFLAGS ?= -O2 -g
+WERROR ?= -Werror
+SEEDS ?= 100000
+
+MAKEFLAGS += --no-builtin-rules --no-print-directory
+.DELETE_ON_ERROR:
+.SECONDARY:
+
+# user/ is searched for quoted includes only, so that user/linux cannot hide the kernel's headers.
+C_DIALECT = -std=gnu11 -D_GNU_SOURCE -DCBTD_VERSION='"$(VERSION)"' -Iinclude -iquote user \
+	-I$(BUILD)/bpf -Wall -Wextra $(WERROR)
+BPF_DIALECT = -target bpf -mcpu=v3 -std=gnu11 -Iinclude \
+	-idirafter /usr/include/$(shell $(CC) -print-multiarch) -Wall -Wextra $(WERROR)
+HARDEN = -fPIE -fstack-protector-strong -fstack-clash-protection -Wformat-security \
+	$(if $(findstring _FORTIFY_SOURCE,$(CPPFLAGS) $(CFLAGS)),,-U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=2)
+SANITIZE = -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
+
+PROTO_LIBS := -lsodium
+LINUX_LIBS := -lxdp -lbpf -lmnl -pthread $(PROTO_LIBS)
+CBTD_LIBS := -levent_core -ljansson $(LINUX_LIBS)
+CBTCTL_LIBS := -ljansson -lsmartcols
+
+PROTO_SOURCES := $(wildcard user/proto/*.c)
+LINUX_SOURCES := $(wildcard user/linux/*.c)
+CBTD_SOURCES := $(filter-out %/main.c,$(wildcard user/cbtd/*.c))
+CBTCTL_SOURCES := $(filter-out %/main.c,$(wildcard user/cbtctl/*.c))
+BPF_SOURCES := $(wildcard bpf/*.bpf.c)
+SKELETONS := $(BPF_SOURCES:%.bpf.c=$(BUILD)/%.skel.h)
+
+# Each source is compiled up to twice: as shipped, and under the sanitizers.
+PLAIN := $(BUILD)/obj
+ASAN := $(BUILD)/asan/obj
+objects = $(patsubst %.c,$(1)/%.o,$(2))
+archives = $(patsubst %,$(1)/lib%.a,$(2))
+
+ifeq ($(V),1)
+say = @:
+else
+say = @printf '  %-5s %s\n' $(1) $@
+Q := @
+endif
+
+define compile
+$(call say,CC)
+@mkdir -p $(@D)
+$(Q)$(CC) $(C_DIALECT) $(1) $(CPPFLAGS) $(CFLAGS) -MMD -MP -c -o $@ $<
+endef
+
+define link
+$(call say,LINK)
+@mkdir -p $(@D)
+$(Q)$(CC) $(CFLAGS) -pie -Wl,-z,relro,-z,now,--as-needed $(LDFLAGS) -o $@ \
+	$(filter %.o,$^) $(filter %.a,$^) $(1) $(LDLIBS)
+endef
+
+.PHONY: all clean
+all: $(BUILD)/cbtd $(BUILD)/cbtctl
+
+clean:
+	rm -rf $(BUILD)
+
+# The product
+
+$(BUILD)/cbtd: $(PLAIN)/user/cbtd/main.o $(call archives,$(PLAIN),cbtd linux proto)
+	$(call link,$(CBTD_LIBS))
+
+$(BUILD)/asan/cbtd: $(ASAN)/user/cbtd/main.o $(call archives,$(ASAN),cbtd linux proto)
+	$(call link,$(SANITIZE) $(CBTD_LIBS))
+
+$(BUILD)/cbtctl: $(PLAIN)/user/cbtctl/main.o $(PLAIN)/libcbtctl.a
+	$(call link,$(CBTCTL_LIBS))
+
+$(PLAIN)/%.o: %.c Makefile
+	$(call compile,$(HARDEN))
+
+$(ASAN)/%.o: %.c Makefile
+	$(call compile,-fPIE $(SANITIZE))
+
+define archive_members
+$(1)/libproto.a: $(call objects,$(1),$(PROTO_SOURCES))
+$(1)/liblinux.a: $(call objects,$(1),$(LINUX_SOURCES))
+$(1)/libcbtd.a: $(call objects,$(1),$(CBTD_SOURCES))
+$(1)/libcbtctl.a: $(call objects,$(1),$(CBTCTL_SOURCES))
+$(call objects,$(1),$(LINUX_SOURCES) $(wildcard tests/bpf/*.c)): | $(SKELETONS)
+endef
+$(foreach flavour,$(PLAIN) $(ASAN),$(eval $(call archive_members,$(flavour))))
+
+$(BUILD)/%.a:
+	@mkdir -p $(@D)
+	$(Q)rm -f $@ && $(AR) rcs $@ $^
+
+$(BUILD)/%.bpf.o: %.bpf.c Makefile
+	$(call say,BPF)
+	@mkdir -p $(@D)
+	$(Q)$(CLANG) $(BPF_DIALECT) -O2 -g -fdebug-prefix-map=$(CURDIR)=. -MMD -MP -c -o $@ $<
+
+$(BUILD)/%.skel.h: $(BUILD)/%.bpf.o
+	$(call say,SKEL)
+	$(Q)$(BPFTOOL) gen skeleton $< > $@
+
+# Test programs. In each folder test_*.c is a program, and the other files are its fixtures.
+
+programs = $(patsubst %.c,$(BUILD)/%,$(wildcard $(1)))
+fixtures = $(filter-out $(1)/test_%,$(wildcard $(1)/*.c))
+UNIT_TESTS := $(call programs,tests/unit/test_*.c)
+BPF_TESTS := $(call programs,tests/bpf/test_*.c)
+NET_TOOLS := $(call programs,tests/net/tools/*.c)
+SIM := $(BUILD)/tests/sim/sim
+SIM_OBJECTS := $(call objects,$(ASAN),$(wildcard tests/sim/*.c))
+
+.PHONY: unit-tests bpf-tests net-tools
+unit-tests: $(UNIT_TESTS)
+bpf-tests: $(BPF_TESTS)
+net-tools: $(NET_TOOLS)
+
+$(ASAN)/libfixtures.a: $(call objects,$(ASAN),$(call fixtures,tests/unit))
+
+# A unit test links the protocol alone, unless its name starts with another folder's.
+UNIT_TEST = $(ASAN)/tests/unit/test_$(1)%.o $(call archives,$(ASAN),fixtures $(2))
+
+$(BUILD)/tests/unit/test_cbtd_%: $(call UNIT_TEST,cbtd_,cbtd linux proto)
+	$(call link,$(SANITIZE) -lcmocka $(CBTD_LIBS))
+
+$(BUILD)/tests/unit/test_cbtctl_%: $(call UNIT_TEST,cbtctl_,cbtctl)
+	$(call link,$(SANITIZE) -lcmocka $(CBTCTL_LIBS))
+
+$(BUILD)/tests/unit/test_linux_%: $(call UNIT_TEST,linux_,linux proto)
+	$(call link,$(SANITIZE) -lcmocka $(LINUX_LIBS))
+
+$(BUILD)/tests/unit/test_%: $(call UNIT_TEST,,proto)
+	$(call link,$(SANITIZE) -lcmocka $(PROTO_LIBS))
+
+$(BUILD)/tests/bpf/test_%: $(PLAIN)/tests/bpf/test_%.o \
+		$(call objects,$(PLAIN),$(call fixtures,tests/bpf)) $(call archives,$(PLAIN),linux proto)
+	$(call link,-lcmocka $(LINUX_LIBS))
+
+$(BUILD)/tests/net/tools/%: $(PLAIN)/tests/net/tools/%.o
+	$(call link,-lbpf)
+
+$(SIM): $(SIM_OBJECTS) $(ASAN)/libproto.a
+	$(call link,$(SANITIZE) $(PROTO_LIBS))
+
+-include $(shell find $(BUILD) -name '*.d' 2>/dev/null)
