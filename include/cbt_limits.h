@@ -1,0 +1,11 @@
+/* Sizes that the protocol core, the daemon and the BPF programs must agree on. */
+#ifndef CBT_LIMITS_H
+#define CBT_LIMITS_H
+
+#define CBT_MAX_LINKS 512
+#define CBT_DEFAULT_MAX_GROUPS 131072
+#define CBT_MAX_CORE_MAPPINGS 1024
+/* On-link prefixes of one link in one family. */
+#define CBT_MAX_LINK_PREFIXES 64
+
+#endif

@@ -1,0 +1,46 @@
+/* What the protocol core counts besides messages by type: each reason for refusing something. */
+#ifndef PROTO_COUNTERS_H
+#define PROTO_COUNTERS_H
+
+/* X(NAME, name, help) */
+#define PROTO_COUNTERS(X)                                                                        \
+    X(CBT_TRUNCATED, cbt_truncated, "CBT message shorter than its type requires")                \
+    X(CBT_BAD_VERSION, cbt_bad_version, "CBT version other than 2")                              \
+    X(CBT_BAD_TYPE, cbt_bad_type, "unknown CBT message type")                                    \
+    X(CBT_BAD_ADDRESS_LENGTH, cbt_bad_address_length, "address length unlike the IP family's")   \
+    X(CBT_BAD_CHECKSUM, cbt_bad_checksum, "wrong CBT checksum")                                  \
+    X(CBT_BAD_OPTION, cbt_bad_option, "option that overruns its message, or is too long")        \
+    X(CBT_BAD_LIST, cbt_bad_list, "group list that is not whole addresses")                      \
+    X(CBT_BAD_GROUP, cbt_bad_group, "CBT message for a group that is not routable")              \
+    X(CBT_BAD_ROUTER, cbt_bad_router, "router address that is not unicast")                      \
+    X(CBT_BAD_SOURCE, cbt_bad_source, "CBT message from an address that is not on the link")     \
+    X(CBT_BAD_DESTINATION, cbt_bad_destination, "CBT message to a group other than CBT routers") \
+    X(CBT_PASSIVE_LINK, cbt_passive_link, "CBT message on a passive interface")                  \
+    X(JOIN_WILDCARD, join_wildcard, "wildcard join, which only border routers define")           \
+    X(JOIN_WRONG_CORE, join_wrong_core, "join for a core other than the one configured here")    \
+    X(JOIN_NO_ROUTE, join_no_route, "join for a core that no CBT interface leads to")            \
+    X(JOIN_FROM_UPSTREAM, join_from_upstream, "join from the direction of the core")             \
+    X(JOIN_LOOPED, join_looped, "join that came back to its originator")                         \
+    X(JOIN_TIMED_OUT, join_timed_out, "join that was never acknowledged")                        \
+    X(GROUP_LIMIT, group_limit, "group refused at the limit on groups")                          \
+    X(STATE_LIMIT, state_limit, "state refused for lack of memory or at a table's limit")        \
+    X(SEND_QUEUE_FULL, send_queue_full, "control message dropped from a full send queue")        \
+    X(FORWARDING_REFUSED, forwarding_refused, "cache entry that the data plane did not take")    \
+    X(IGMP_TRUNCATED, igmp_truncated, "IGMP message shorter than its fields say")                \
+    X(IGMP_BAD_CHECKSUM, igmp_bad_checksum, "wrong IGMP checksum")                               \
+    X(IGMP_BAD_TYPE, igmp_bad_type, "unknown IGMP message type")                                 \
+    X(IGMP_BAD_GROUP, igmp_bad_group, "IGMP message for an address that is not multicast")       \
+    X(IGMP_BAD_SOURCE, igmp_bad_source, "IGMP report from an address that is not on the link")
+
+enum proto_counter {
+    PROTO_OK, /* no fault: never counted */
+#define X(NAME, name, help) PROTO_##NAME,
+    PROTO_COUNTERS(X)
+#undef X
+    PROTO_COUNTER_COUNT
+};
+
+const char *proto_counter_name(enum proto_counter counter);
+const char *proto_counter_help(enum proto_counter counter);
+
+#endif

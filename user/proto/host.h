@@ -1,0 +1,83 @@
+/*
+ * Everything that the protocol core needs from its host, which is the daemon or the simulator,
+ * and what the host tells it about a link. No callback may call back into the core.
+ */
+#ifndef PROTO_HOST_H
+#define PROTO_HOST_H
+
+#include "proto/events.h"
+#include "proto/forwarding.h"
+
+enum link_kind {
+    LINK_BROADCAST,
+    LINK_POINT_TO_POINT, /* one peer, so no election */
+    LINK_NON_MULTICAST,  /* control messages are unicast, and children are kept by address */
+};
+
+enum {
+    DEFAULT_PREFERENCE = 255
+};
+
+struct link_config {
+    enum link_kind kind;
+    struct addr address; /* the source of all that is sent */
+    struct addr peer;    /* the far end of a non-multicast link, or unspecified */
+    struct prefix on_link[CBT_MAX_LINK_PREFIXES];
+    unsigned on_link_count;
+    unsigned mtu;
+    uint8_t preference;
+    bool passive;  /* serves hosts, and neither sends nor hears CBT */
+    bool no_query; /* never stands as querier */
+};
+
+enum route_kind {
+    ROUTE_NONE,
+    ROUTE_LOCAL, /* the address is this router's own */
+    ROUTE_VIA,
+    ROUTE_OTHER_INTERFACE, /* it leaves by an interface that does not run CBT */
+    ROUTE_OTHER_FAMILY,    /* its next hop is of the other address family */
+};
+
+enum {
+    ROUTE_MAX_PATHS = 16
+};
+
+struct route_path {
+    link_id link;
+    struct addr next_hop; /* the destination itself when that is on the link */
+};
+
+struct route {
+    enum route_kind kind;
+    unsigned path_count; /* at least 1 for ROUTE_VIA */
+    struct route_path paths[ROUTE_MAX_PATHS];
+};
+
+enum control_protocol {
+    CONTROL_CBT,
+    CONTROL_MEMBERSHIP, /* IGMP */
+};
+
+/* The payload of one IP packet. It is sent with TTL 1. */
+struct control_packet {
+    enum control_protocol protocol;
+    link_id link;
+    struct addr source, destination;
+    const uint8_t *data;
+    size_t size;
+};
+
+struct host {
+    void *context;
+    void (*send)(void *context, const struct control_packet *packet);
+    /* The answer is cached until router_routes_changed(). */
+    void (*find_route)(void *context, const struct addr *destination, struct route *route);
+    /* NULL removes the entry. On a negative errno the core counts it and tries again later. */
+    int (*set_forwarding)(void *context, const struct addr *group,
+                          const struct forwarding *forwarding);
+    /* Whether this router serves the link's hosts. A new link starts as false. */
+    void (*set_dr)(void *context, link_id link, bool is_dr);
+    void (*event)(void *context, const struct proto_event *event);
+};
+
+#endif

@@ -1,0 +1,45 @@
+/* The configurable timers: RFC 2189 section 6 and RFC 3376 section 8. */
+#ifndef PROTO_INTERVALS_H
+#define PROTO_INTERVALS_H
+
+#include "proto/timer.h"
+
+/* X(field, name in the configuration, default); a derived default reads earlier ones from `t`. */
+#define INTERVALS(X)                                          \
+    X(hello, "hello-interval", 60 * SECOND)                   \
+    X(holdtime, "holdtime", 3 * SECOND)                       \
+    X(rtx, "rtx-interval", 5 * SECOND)                        \
+    X(echo, "echo-interval", 60 * SECOND)                     \
+    X(query, "query-interval", 125 * SECOND)                  \
+    X(query_response, "query-response-interval", 10 * SECOND) \
+    X(last_member, "last-member-interval", 1 * SECOND)        \
+    X(join_timeout, "join-timeout", t->rtx * 7 / 2)           \
+    X(transient_timeout, "transient-timeout", t->rtx * 3 / 2) \
+    X(cache_delete, "cache-del-timer", t->holdtime * 3 / 2)   \
+    X(group_expire, "group-expire-time", t->echo * 3 / 2)     \
+    X(expected_reply, "expected-reply-time", t->echo * 7 / 6)
+
+enum {
+    DEFAULT_MAX_RTX = 3
+};
+
+struct intervals {
+#define X(field, name, default_value) usec_t field;
+    INTERVALS(X)
+#undef X
+    unsigned max_rtx;
+};
+
+/* Gives every field that is still zero its default. */
+static inline void intervals_complete(struct intervals *t)
+{
+#define X(field, name, default_value) \
+    if (t->field == 0)                \
+        t->field = (default_value);
+    INTERVALS(X)
+#undef X
+    if (t->max_rtx == 0)
+        t->max_rtx = DEFAULT_MAX_RTX;
+}
+
+#endif

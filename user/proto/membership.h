@@ -1,0 +1,65 @@
+/*
+ * Which groups have members on which links: the router side of IGMP (RFC 1112, 2236 and 3376).
+ *
+ * Every router on a link tracks its members, whether or not it is the querier or the DR. CBT has
+ * no per-source state, so any interest in a source counts as interest in the group.
+ */
+#ifndef PROTO_MEMBERSHIP_H
+#define PROTO_MEMBERSHIP_H
+
+#include "proto/env.h"
+
+struct membership;
+
+/*
+ * Called when a link gains its first member of a routable group, or loses its last. Returning
+ * false for a first member refuses it: nothing is kept, and the callee has counted why.
+ */
+typedef bool membership_listener(void *context, link_id link, const struct addr *group,
+                                 bool present);
+
+struct member_key {
+    struct addr group;
+    link_id link;
+};
+
+struct member_status {
+    bool permanent;
+    unsigned version;     /* the oldest protocol version in use for the group on the link */
+    struct addr reporter; /* the last host heard; unspecified if none */
+    usec_t since;
+    usec_t expires; /* NEVER if permanent */
+};
+
+struct querier_status {
+    bool is_querier;
+    struct addr querier; /* unspecified if none is known */
+};
+
+struct membership *membership_new(struct env *env, membership_listener *listener, void *context);
+/* Does not call the listener. */
+void membership_free(struct membership *membership);
+
+/*
+ * Adds a link, or notes that its configuration changed. `config` stays valid until the link is
+ * removed. Returns 0 or -ENOMEM.
+ */
+int membership_set_link(struct membership *membership, link_id link,
+                        const struct link_config *config);
+/* Its members, permanent ones too, leave through the listener. */
+void membership_remove_link(struct membership *membership, link_id link);
+
+void membership_receive(struct membership *membership, const struct control_packet *packet);
+/* Returns 0, -ENODEV for an unknown link or -ENOSPC if refused. */
+int membership_set_permanent(struct membership *membership, link_id link, const struct addr *group,
+                             bool permanent);
+
+size_t membership_count(const struct membership *membership);
+/* Copies up to `capacity` keys and returns how many. */
+size_t membership_list(const struct membership *membership, struct member_key *keys,
+                       size_t capacity);
+bool membership_status(const struct membership *membership, const struct member_key *key,
+                       struct member_status *status);
+struct querier_status membership_querier(const struct membership *membership, link_id link);
+
+#endif

@@ -1,0 +1,111 @@
+/*
+ * One CBT router in one address family: the public face of the protocol core.
+ *
+ * It does no I/O and has no clock. Time and packets come in through these calls; packets, cache
+ * entries and events go out through struct host before each call returns. After any call that
+ * takes `now`, the host reads router_next_deadline() again.
+ */
+#ifndef PROTO_ROUTER_H
+#define PROTO_ROUTER_H
+
+#include "proto/env.h"
+#include "proto/membership.h"
+#include "proto/wire.h"
+
+struct router;
+
+struct router_config {
+    enum family family;
+    struct intervals intervals; /* fields left zero take their defaults */
+    size_t max_groups;          /* zero for the default */
+    uint8_t seed[ENV_SEED_SIZE];
+};
+
+/* The longest range that holds a group gives its core. */
+struct core_mapping {
+    struct prefix groups;
+    struct addr core;
+};
+
+struct router *router_new(const struct router_config *config, const struct host *host, usec_t now);
+/* Leaves every tree and resigns every role, telling the neighbours. Only router_free() may follow.
+ */
+void router_shutdown(struct router *router, usec_t now);
+/* Calls nothing in the host: alone, this is what a crash looks like to the neighbours. */
+void router_free(struct router *router);
+
+/* A link is up and has an address, or its configuration changed. Returns 0 or -ENOMEM. */
+int router_set_link(struct router *router, usec_t now, link_id link,
+                    const struct link_config *config);
+/* The link is down or gone; nothing more is sent on it. Its permanent members are forgotten. */
+void router_remove_link(struct router *router, usec_t now, link_id link);
+/* Replaces all mappings. Returns 0 or -ENOMEM. */
+int router_set_cores(struct router *router, usec_t now, const struct core_mapping *mappings,
+                     size_t count);
+/* As membership_set_permanent(). */
+int router_set_permanent_member(struct router *router, usec_t now, link_id link,
+                                const struct addr *group, bool permanent);
+/* A route or a local address changed: every core in use is looked up again. */
+void router_routes_changed(struct router *router, usec_t now);
+void router_receive(struct router *router, usec_t now, const struct control_packet *packet);
+
+/* Runs due timers, but only a bounded number, so the next deadline may already have passed. */
+void router_run_timers(struct router *router, usec_t now);
+usec_t router_next_deadline(const struct router *router);
+
+/* Inspection. */
+
+enum group_state {
+    GROUP_IDLE,    /* only watched: members served by another router, or another's tree */
+    GROUP_JOINING, /* wanted, but not acknowledged */
+    GROUP_ON_TREE,
+};
+
+/* Why a joining group is not on the tree yet. */
+enum group_obstacle {
+    OBSTACLE_NONE, /* a join is on its way, or about to be */
+    OBSTACLE_NO_CORE,
+    OBSTACLE_NO_ROUTE,
+    OBSTACLE_OTHER_INTERFACE,
+    OBSTACLE_OTHER_FAMILY,
+    OBSTACLE_UNANSWERED,
+};
+
+struct group_status {
+    enum group_state state;
+    enum group_obstacle obstacle;
+    usec_t since;     /* when it entered this state */
+    struct addr core; /* unspecified if there is none */
+    bool is_core;
+    link_id parent; /* where the join went, while joining; otherwise LINK_NONE if there is none */
+    struct addr parent_address;
+    struct linkset children;      /* tree links other than the parent (RFC 2189 section 3) */
+    struct linkset child_routers; /* those with routers below */
+    struct linkset members;       /* links with members, whoever serves them */
+    struct linkset foreign;       /* links that another router forwards for */
+};
+
+struct link_status {
+    bool is_dr;
+    bool electing;
+    struct addr dr; /* unspecified if none is known */
+    struct querier_status querier;
+    uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT];
+};
+
+/* Groups in any state, idle ones too. */
+size_t router_group_count(const struct router *router);
+/* Copies up to `capacity` groups and returns how many. */
+size_t router_list_groups(const struct router *router, struct addr *groups, size_t capacity);
+bool router_group_status(const struct router *router, const struct addr *group,
+                         struct group_status *status);
+bool router_link_status(const struct router *router, link_id link, struct link_status *status);
+/* The core that the mappings give a group, or NULL. */
+const struct addr *router_core_of(const struct router *router, const struct addr *group);
+const struct membership *router_membership(const struct router *router);
+/* Indexed by enum proto_counter. */
+const uint64_t *router_counters(const struct router *router);
+/* Where multicast control messages go (RFC 2189 section 3). */
+const struct addr *router_all_routers(const struct router *router);
+
+#endif
