@@ -69,8 +69,11 @@ $(Q)$(CC) $(CFLAGS) -pie -Wl,-z,relro,-z,now,--as-needed $(LDFLAGS) -o $@ \
 	$(filter %.o,$^) $(filter %.a,$^) $(1) $(LDLIBS)
 endef
 
-.PHONY: all clean
-all: $(BUILD)/cbtd $(BUILD)/cbtctl
+.PHONY: all advise clean
+all: advise $(BUILD)/cbtd $(BUILD)/cbtctl
+
+advise:
+	@.ci/install-packages --advise build
 
 clean:
 	rm -rf $(BUILD)
@@ -155,5 +158,97 @@ $(BUILD)/tests/net/tools/%: $(PLAIN)/tests/net/tools/%.o
 
 $(SIM): $(SIM_OBJECTS) $(ASAN)/libproto.a
 	$(call link,$(SANITIZE) $(PROTO_LIBS))
+
+# The simulator over a copy of the protocol that lacks the one-forwarder rule.
+
+MUTANT := $(BUILD)/mutant
+MUTATION := tests/sim/one-forwarder.sed
+
+$(MUTANT)/%.c: %.c $(MUTATION)
+	@mkdir -p $(@D)
+	$(Q)sed -f $(MUTATION) $< > $@
+
+$(MUTANT)/%.o: $(MUTANT)/%.c Makefile
+	$(call compile,-fPIE $(SANITIZE) -iquote user/proto -w)
+
+$(MUTANT)/sim: $(SIM_OBJECTS) $(call objects,$(MUTANT),$(PROTO_SOURCES))
+	@if diff -q -x '*.[hod]' user/proto $(MUTANT)/user/proto >/dev/null; then \
+		echo "$(MUTATION) no longer changes anything in user/proto" >&2; exit 1; fi
+	$(call link,$(SANITIZE) $(PROTO_LIBS))
+
+# Commands. Each installs the packages it lacks, and only then builds, in a make of its own.
+
+PARALLEL = $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
+RUN_TESTS = tests/run.py --build $(BUILD)
+
+.PHONY: root net-programs test-programs vm-downloads demo test vmtest sim
+net-programs: $(BUILD)/cbtd $(BUILD)/cbtctl net-tools
+test-programs: net-programs $(BUILD)/asan/cbtd unit-tests bpf-tests $(SIM) $(MUTANT)/sim
+
+root:
+	@[ "$$(id -u)" = 0 ] || { echo "This needs root: sudo make $(MAKECMDGOALS)" >&2; exit 1; }
+
+vm-downloads:
+	@for what in virtme-ng 6.1 6.12; do vmtest/fetch $$what >/dev/null || exit; done
+
+demo: root
+	@.ci/install-packages build test
+	@$(MAKE) -s $(PARALLEL) net-programs
+	@CBTD_BUILD=$(abspath $(BUILD)) exec tests/demo/demo.py $(if $(filter-out 0,$(KEEP)),--keep)
+
+test: root
+	@.ci/install-packages build test
+	@$(MAKE) -s $(PARALLEL) test-programs
+	@exec $(RUN_TESTS) unit sim mutant bpf net
+
+vmtest: root
+	@.ci/install-packages build test vm
+	@$(MAKE) -s $(PARALLEL) net-programs $(BUILD)/asan/cbtd bpf-tests vm-downloads
+	@exec vmtest/all $(BUILD)
+
+sim:
+	@.ci/install-packages build test
+	@$(MAKE) -s $(PARALLEL) $(SIM)
+	@exec $(RUN_TESTS) --seeds $(SEEDS) sim
+
+# Lint. Scripts are known by their first line, since commands have no suffix.
+
+FOLDERS := $(wildcard .ci bpf docs include tests user vmtest)
+C_FILES := $(shell find $(FOLDERS) -name '*.[ch]')
+scripts = $(shell grep -rlIE '^$(HASH)!.*$(1)' $(FOLDERS))
+HASH := \#
+PYTHON_FILES = $(sort $(shell find $(FOLDERS) -name '*.py') $(call scripts,python))
+TYPED_PYTHON = $(filter-out tests/%,$(PYTHON_FILES))
+LINTS := lint-format lint-tidy lint-python lint-shell lint-proto
+
+.PHONY: lint format $(LINTS)
+lint:
+	@.ci/install-packages build test lint
+	@$(MAKE) -s $(PARALLEL) --keep-going --output-sync $(LINTS)
+
+format:
+	clang-format -i $(C_FILES)
+
+lint-format:
+	$(Q)clang-format --dry-run -Werror $(C_FILES)
+
+lint-python:
+	$(Q)/usr/bin/python3 -m flake8 $(PYTHON_FILES)
+	$(Q)$(if $(TYPED_PYTHON),/usr/bin/python3 -m mypy --strict --scripts-are-modules \
+		--cache-dir $(BUILD)/mypy $(TYPED_PYTHON))
+
+lint-shell:
+	$(Q)shellcheck $(call scripts,sh$$)
+
+lint-proto: $(PLAIN)/libproto.a
+	$(Q).ci/check-proto $<
+
+lint-tidy: $(patsubst %.c,$(BUILD)/tidy/%.ok,$(filter %.c,$(C_FILES)))
+
+$(BUILD)/tidy/%.ok: %.c $(filter %.h,$(C_FILES)) .clang-tidy tests/.clang-tidy | $(SKELETONS)
+	@mkdir -p $(@D)
+	$(Q)clang-tidy --quiet $< -- -fno-caret-diagnostics -isystem $(BUILD)/bpf \
+		$(if $(filter %.bpf.c,$<),$(BPF_DIALECT),$(C_DIALECT))
+	@touch $@
 
 -include $(shell find $(BUILD) -name '*.d' 2>/dev/null)
