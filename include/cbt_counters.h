@@ -1,0 +1,42 @@
+/* The one list of what the data plane counts. Each entry gives an enum, a name and a help text. */
+#ifndef CBT_COUNTERS_H
+#define CBT_COUNTERS_H
+
+/*
+ * X(NAME, name, help). A name that starts with "drop_" is a reason for not forwarding. The pinned
+ * map is indexed by position, so new entries go at the end.
+ */
+#define CBT_COUNTERS(X)                                                                            \
+    X(ENCAPSULATED, encapsulated, "Packets from non-member senders tunnelled to a core")           \
+    X(DECAPSULATED, decapsulated, "Tunnelled packets taken into a tree at its core")               \
+    X(FRAGMENTED, fragmented, "Times that a packet was split to fit a tunnel")                     \
+    X(DROP_TTL, drop_ttl, "The TTL was too low to forward")                                        \
+    X(DROP_NOT_DR, drop_not_dr, "Arrived off the tree, on a link where this router is not the DR") \
+    X(DROP_OTHER_FORWARDER, drop_other_forwarder, "Another router forwards for the arrival link")  \
+    X(DROP_SOURCE_OFF_LINK, drop_source_off_link, "Not from the tree, nor from a local sender")    \
+    X(DROP_BAD_SOURCE, drop_bad_source, "The source address may not be forwarded")                 \
+    X(DROP_SOURCE_SPECIFIC, drop_source_specific, "The group is in the source-specific range")     \
+    X(DROP_NO_OUTPUT, drop_no_output, "The tree has no link but the arrival link")                 \
+    X(DROP_NO_CORE, drop_no_core, "No core is known for the group")                                \
+    X(DROP_NO_ROUTE, drop_no_route, "There is no route to the group's core")                       \
+    X(DROP_NO_TREE, drop_no_tree, "This router is the core, and nobody has joined the group")      \
+    X(DROP_NOT_CORE, drop_not_core, "Tunnelled here, but the group's tree has another core")       \
+    X(DROP_TUNNEL_FRAGMENT, drop_tunnel_fragment, "A tunnelled packet was fragmented on its way")  \
+    X(DROP_TOO_BIG, drop_too_big, "A copy exceeded the MTU of its outgoing interface")             \
+    X(DROP_OUTPUT_FAILED, drop_output_failed, "The kernel refused to build or send a copy")        \
+    X(DROP_LEASE_EXPIRED, drop_lease_expired, "The daemon had stopped renewing its lease")         \
+    X(DROP_BAD_IP_HEADER, drop_bad_ip_header, "The IP header had a wrong length or checksum")      \
+    X(DROP_CONTROL_SHORT, drop_control_short, "A control packet was too short for its type")       \
+    X(DROP_CONTROL_VERSION, drop_control_version, "A control packet was not of CBT version 2")     \
+    X(DROP_CONTROL_TYPE, drop_control_type, "A control packet was of an unknown type")             \
+    X(DROP_CONTROL_ADDRESS_LENGTH, drop_control_address_length,                                    \
+      "A control packet's address length did not match its IP version")
+
+enum cbt_counter {
+#define X(NAME, name, help) CBT_COUNT_##NAME,
+    CBT_COUNTERS(X)
+#undef X
+    CBT_COUNTER_COUNT
+};
+
+#endif

@@ -1,0 +1,127 @@
+/*
+ * The daemon's handle on the BPF data plane: its programs, their attachments and their maps.
+ *
+ * TC runs on every link and can forward anything. XDP runs in front of it where that is safe, and
+ * passes up whatever it cannot finish. Call everything from one thread. Functions that return int
+ * give 0 or a negative errno, and have logged a failure with its remedy.
+ */
+#ifndef LINUX_DATAPATH_H
+#define LINUX_DATAPATH_H
+
+#include "cbt_counters.h"
+#include "cbt_wire.h"
+#include "proto/forwarding.h"
+
+struct datapath;
+
+struct datapath_options {
+    const char *pin_dir; /* NULL for none; with no bpffs there, a warning and no pins */
+    size_t max_groups;   /* zero for the default */
+};
+
+/* Nothing is forwarded until the first datapath_renew_lease(). */
+int datapath_open(const struct datapath_options *options, struct datapath **datapath);
+/* Detaches, unpins and frees. NULL is allowed. */
+void datapath_close(struct datapath *datapath);
+
+/* Forwarding stops this long from now, unless the lease is renewed again. */
+int datapath_renew_lease(struct datapath *datapath, unsigned milliseconds);
+
+enum {
+    DATAPATH_TICK_MS = 250
+};
+
+/* Call every DATAPATH_TICK_MS. Recycles interface sets and looks for local listeners. */
+void datapath_tick(struct datapath *datapath);
+
+/*
+ * XDP cannot both forward a packet and pass it up, so it leaves to TC the groups that this host's
+ * own sockets have joined. The tick finds them within a second; to find them at once, call this
+ * on seeing a membership report that this host sent.
+ */
+void datapath_refresh_listeners(struct datapath *datapath);
+
+/* Links. */
+
+enum datapath_mode {
+    DATAPATH_AUTO,
+    DATAPATH_XDP,
+    DATAPATH_TC,
+};
+
+/* Nothing that it points to is kept. */
+struct datapath_link {
+    unsigned ifindex;
+    const char *name;
+    const char *kind;       /* IFLA_INFO_KIND; NULL or empty for a physical device */
+    unsigned hardware_type; /* ARPHRD_* */
+    uint8_t mac[6];
+    unsigned mtu;
+    enum datapath_mode wanted;
+    const struct prefix *on_link; /* where local senders are, in any family; host bits may be set */
+    size_t on_link_count;
+};
+
+struct datapath_choice {
+    enum datapath_mode mode; /* DATAPATH_XDP or DATAPATH_TC; DATAPATH_AUTO if the link is not set */
+    const char *reason;      /* a phrase, valid until the link is next set or removed */
+};
+
+/* Adds or updates a link. Where XDP is wanted but refused, it warns, uses TC and succeeds. */
+int datapath_set_link(struct datapath *datapath, link_id link, const struct datapath_link *config);
+/* Take the link out of every group first. The device may be gone already. */
+void datapath_remove_link(struct datapath *datapath, link_id link);
+struct datapath_choice datapath_link_choice(const struct datapath *datapath, link_id link);
+/* "auto", "xdp" or "tc". */
+const char *datapath_mode_name(enum datapath_mode mode);
+/* A new link starts as false. Does nothing for a link that is not set. */
+int datapath_set_dr(struct datapath *datapath, link_id link, enum family family, bool is_dr);
+
+/* Groups and cores. */
+
+/* One atomic change; NULL removes the group. On failure the old entry stays. */
+int datapath_set_group(struct datapath *datapath, const struct addr *group,
+                       const struct forwarding *forwarding);
+
+/* A core mapping, and the way to that core for packets from non-member senders. */
+struct datapath_core {
+    struct prefix groups;
+    struct addr core;
+    bool is_local;        /* this router is the core; the rest is then unused */
+    unsigned ifindex;     /* any interface, or 0 if there is no route */
+    struct addr next_hop; /* of either family; the core itself when that is on the link */
+    struct addr source;   /* for the outer header */
+    unsigned mtu;         /* the route's own, or 0 for the interface's */
+};
+
+/* Each replaces the whole list, and disturbs no entry that stays. */
+int datapath_set_cores(struct datapath *datapath, const struct datapath_core *cores, size_t count);
+/* The host's addresses on all interfaces: tunnelled packets are taken only if sent to one. */
+int datapath_set_local_addresses(struct datapath *datapath, const struct addr *addresses,
+                                 size_t count);
+
+/* Counters, summed over the CPUs. Bytes are those of the IP packet. */
+
+struct datapath_traffic {
+    uint64_t packets, bytes;
+};
+
+struct datapath_link_counters {
+    struct datapath_traffic in;       /* data that arrived here and was forwarded or tunnelled */
+    struct datapath_traffic out;      /* copies sent here */
+    uint64_t in_by_xdp;               /* the packets of `in` that never reached TC */
+    uint64_t control[CBT_TYPE_COUNT]; /* well-formed control packets passed up */
+};
+
+/* Since the link was added. */
+int datapath_link_counters(struct datapath *datapath, link_id link,
+                           struct datapath_link_counters *counters);
+/* Packets forwarded along the group's tree since its entry was made; -ENOENT, unlogged, if none. */
+int datapath_group_counters(struct datapath *datapath, const struct addr *group,
+                            struct datapath_traffic *traffic);
+/* Indexed by enum cbt_counter. */
+int datapath_counters(struct datapath *datapath, uint64_t counters[CBT_COUNTER_COUNT]);
+const char *datapath_counter_name(enum cbt_counter counter);
+const char *datapath_counter_help(enum cbt_counter counter);
+
+#endif
