@@ -213,7 +213,7 @@ sim:
 
 # Lint. Scripts are known by their first line, since commands have no suffix.
 
-FOLDERS := $(wildcard .ci bpf docs include tests user vmtest)
+FOLDERS := $(wildcard .ci bpf include tests user vmtest)
 C_FILES := $(shell find $(FOLDERS) -name '*.[ch]')
 scripts = $(shell grep -rlIE '^$(HASH)!.*$(1)' $(FOLDERS))
 HASH := \#

@@ -178,6 +178,16 @@ class Runner:
         return held_to_status(junit_counts(report), status)
 
 
+def on_stop_signals(handler):
+    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+        signal.signal(number, handler)
+
+
+def interrupted(*_):
+    on_stop_signals(signal.SIG_IGN)  # a second Ctrl-C must not cut the clean-up short
+    sys.exit("\nInterrupted.")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--build", type=Path, default=TESTS.parent / "build")
@@ -188,8 +198,7 @@ def main():
         parser.error("--seeds must be at least 1")
 
     sys.stdout.reconfigure(line_buffering=True)
-    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
-        signal.signal(number, lambda *_: sys.exit("\nInterrupted."))
+    on_stop_signals(interrupted)
 
     total = Counter()
     with tempfile.TemporaryDirectory(prefix="cbtd-") as scratch:
