@@ -30,7 +30,7 @@
     X(IGMP_BAD_CHECKSUM, igmp_bad_checksum, "wrong IGMP checksum")                               \
     X(IGMP_BAD_TYPE, igmp_bad_type, "unknown IGMP message type")                                 \
     X(IGMP_BAD_GROUP, igmp_bad_group, "IGMP message for an address that is not multicast")       \
-    X(IGMP_BAD_SOURCE, igmp_bad_source, "IGMP report from an address that is not on the link")
+    X(IGMP_BAD_SOURCE, igmp_bad_source, "IGMP message from an address that is not on the link")
 
 enum proto_counter {
     PROTO_OK, /* no fault: never counted */

@@ -1,0 +1,87 @@
+/*
+ * Group membership messages, apart from their encoding. The rules in querier.c and membership.c
+ * see only these types, so each address family needs a codec and nothing more.
+ */
+#ifndef PROTO_MEMBERSHIP_CODEC_H
+#define PROTO_MEMBERSHIP_CODEC_H
+
+#include "proto/addr.h"
+#include "proto/counters.h"
+#include "proto/timer.h"
+
+/* What a version of the protocol can do. The values are IGMP's version numbers. */
+enum dialect {
+    DIALECT_NO_LEAVES = 1, /* no leaves, no specific queries, a fixed response time */
+    DIALECT_GROUPS = 2,
+    DIALECT_SOURCES = 3,
+};
+
+enum {
+    QUERY_MAX_SIZE = 12
+};
+
+struct query {
+    enum dialect dialect;
+    struct addr group; /* unspecified in a general query */
+    usec_t max_response;
+    /* The rest is zero in the older dialects. */
+    bool suppress; /* the S flag: routers leave their timers alone */
+    unsigned robustness;
+    usec_t interval;
+    unsigned source_count; /* decoded, never encoded */
+};
+
+/* RFC 3376 section 4.2.12. An older report reads as IS_EXCLUDE, a leave as TO_INCLUDE (7.3.2). */
+enum record_type {
+    RECORD_IS_INCLUDE = 1,
+    RECORD_IS_EXCLUDE,
+    RECORD_TO_INCLUDE,
+    RECORD_TO_EXCLUDE,
+    RECORD_ALLOW,
+    RECORD_BLOCK,
+};
+
+struct record {
+    unsigned type; /* an enum record_type, or an unknown number */
+    struct addr group;
+    unsigned source_count;
+};
+
+/* A cursor over records that have all been checked. It points into the packet. */
+struct report {
+    enum dialect dialect;
+    const uint8_t *next;
+    unsigned records_left;
+};
+
+enum membership_message_kind {
+    MEMBERSHIP_OTHER, /* another protocol that shares the message format */
+    MEMBERSHIP_QUERY,
+    MEMBERSHIP_REPORT,
+};
+
+struct membership_message {
+    enum membership_message_kind kind;
+    struct query query;
+    struct report report;
+};
+
+struct membership_codec {
+    struct addr all_hosts;         /* where general queries go */
+    usec_t shortest_response;      /* the least max_response that a query can carry */
+    usec_t longest_interval;       /* the greatest interval that a query can carry */
+    enum proto_counter bad_source; /* counts messages from off the link */
+
+    /* PROTO_OK, or why the message is malformed. */
+    enum proto_counter (*decode)(const uint8_t *data, size_t size,
+                                 struct membership_message *message);
+    /* False once there are no more. */
+    bool (*next_record)(struct report *report, struct record *record);
+    /*
+     * Returns the size. The response time is rounded down, so that hosts answer before we give up,
+     * and the interval up, so that other routers do not give up before we ask again.
+     */
+    size_t (*encode_query)(const struct query *query, uint8_t out[QUERY_MAX_SIZE]);
+};
+
+#endif
