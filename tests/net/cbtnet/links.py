@@ -35,7 +35,7 @@ class Interface:
     def as_next_hop(self):
         return f"via {self.address} dev {self.name}"
 
-    def veth_end(self):
+    def device(self):
         return (f"name {self.name} index {self.index} address {self.mac.hex(':')} "
                 f"mtu {self.link.mtu} netns {self.node.path}")
 
@@ -54,13 +54,15 @@ class Interface:
     def inject(self, protocol, destination, payload, **options):
         inject(self, protocol, destination, payload, **options)
 
-    def drop_cbt(self, kind=None, source=None):
-        """Drops arriving CBT messages: all, or those of one type or from one address."""
+    def drop_cbt(self, kind=None, source=None, count=None):
+        """Drops arriving CBT messages: all, or by type and sender, or only the first `count`."""
         match = self.family.nft_cbt
         if kind is not None:
             match += f" @th,4,4 {int(kind)}"
         if source:
             match += f" {self.family.nft_source} {source}"
+        if count:
+            match += f" numgen inc mod {1 << 30} < {count}"
         return Filter(self.node, {self.name: match})
 
 
@@ -132,7 +134,7 @@ class Link:
         first = self.interfaces[0]
         if interface is not first:
             self.network.switch.queue(
-                f"link add {first.veth_end()} type veth peer {interface.veth_end()}")
+                f"link add {first.device()} type veth peer {interface.device()}")
 
     def prefer(self, *routers):
         """Ranks routers for the DR election, best first. Call it before they start."""
@@ -187,7 +189,7 @@ class Lan(Link):
         interface.port = f"port{index}"
         self.network.switch.queue(
             f"link add name {interface.port} index {index} mtu {self.mtu} "
-            f"type veth peer {interface.veth_end()}",
+            f"type veth peer {interface.device()}",
             f"link set {interface.port} master {self.bridge} up")
 
     def _move(self, nodes, bridge):
@@ -200,3 +202,19 @@ class Lan(Link):
 
     def heal(self):
         self._move(self.nodes, self.bridge)
+
+
+class RouterBridge(Link):
+    """A LAN whose snooping bridge is the first node's own interface."""
+
+    def queue_devices(self, interface):
+        owner = self.interfaces[0]
+        if interface is owner:
+            # A bridge has no native XDP.
+            owner.options["datapath"] = "auto"
+            self.network.switch.queue(f"link add {owner.device()} type bridge mcast_snooping 1")
+            return
+        index = self.network.new_index()
+        self.network.switch.queue(f"link add name port{index} index {index} "
+                                  f"netns {owner.node.path} type veth peer {interface.device()}")
+        owner.node.queue(f"link set port{index} master {self.name} up")

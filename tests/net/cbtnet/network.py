@@ -4,7 +4,7 @@ import itertools
 
 from .clock import TIMERS, wait_until
 from .family import IPV4
-from .links import Lan, Link, random_loss
+from .links import Lan, Link, RouterBridge, random_loss
 from .nodes import Host, Router
 from .routing import routing_tables
 from .system import Namespace, Workspace
@@ -66,7 +66,7 @@ class Network:
     def host(self, name, at=None, **options):
         """A host on a LAN, or on a link of its own to a router; that link takes the host's name."""
         host = self._add_node(Host(self, name))
-        if isinstance(at, Lan):
+        if isinstance(at, Link):
             at.attach(host)
         elif at:
             self.link(at, host, name=name, **options)
@@ -78,6 +78,9 @@ class Network:
 
     def lan(self, name, *nodes, **options):
         return self._add_link(Lan, name, nodes, options)
+
+    def router_bridge(self, name, router):
+        return self._add_link(RouterBridge, name, [router], {})
 
     def core(self, router, group=None):
         """Adds a `core` statement for every router."""

@@ -80,8 +80,8 @@ def udp_datagram(port, payload):
     return struct.pack("!HHHH", port, port, 8 + len(payload), 0) + payload
 
 
-def inject(interface, protocol, destination, payload, source=None, ttl=1, to=None):
-    """Sends one frame. `to` is the interface that takes a unicast one, if not its addressee."""
+def inject(interface, protocol, destination, payload, source=None, ttl=1, to=None, copies=1):
+    """Sends a frame. `to` is the interface that takes a unicast one, if not its addressee."""
     family = interface.family
     to = to or next((each for each in interface.link.interfaces if each.address == destination),
                     None)
@@ -89,7 +89,8 @@ def inject(interface, protocol, destination, payload, source=None, ttl=1, to=Non
              + struct.pack("!H", family.ethertype)
              + ip_packet(protocol, source or interface.address, destination, payload, ttl))
     with interface.node.socket(socket.AF_PACKET, socket.SOCK_RAW) as sock:
-        sock.sendto(frame, (interface.name, family.ethertype))
+        for _ in range(copies):
+            sock.sendto(frame, (interface.name, family.ethertype))
 
 
 @dataclasses.dataclass

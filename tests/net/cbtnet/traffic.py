@@ -25,6 +25,12 @@ CLEAN_PROBES = 3
 new_burst = itertools.count(1).__next__
 
 
+def receive(sock):
+    """The next datagram on any socket."""
+    sock.settimeout(scaled(DEADLINE))
+    return sock.recv(65536)
+
+
 class Sender:
     KIND = socket.SOCK_DGRAM
 
@@ -155,9 +161,10 @@ class Stream:
     INTERVAL = 0.01
     MAX_PACKETS = 10000
 
-    def __init__(self, sender, receivers):
+    def __init__(self, sender, receivers, patience=5):
         self.sender = sender
         self.receivers = receivers
+        self.patience = patience
         self.sent = 0
         self._burst = new_burst()
         self._done = threading.Event()
@@ -180,7 +187,7 @@ class Stream:
         self._thread.join()
         if error_type is None:
             self.sender.send(self._burst, [END])
-            deadline = time.monotonic() + scaled(5)
+            deadline = time.monotonic() + scaled(self.patience)
             for receiver in self.receivers:
                 receiver.await_numbers(self._burst, [*range(self.sent), END], deadline)
             assert_exact([Tally.of(self.sender, receiver, self._burst, self.sent)
