@@ -146,6 +146,8 @@ $(BUILD)/tests/unit/test_cbtctl_%: $(call UNIT_TEST,cbtctl_,cbtctl)
 $(BUILD)/tests/unit/test_linux_%: $(call UNIT_TEST,linux_,linux proto)
 	$(call link,$(SANITIZE) -lcmocka $(LINUX_LIBS))
 
+$(BUILD)/tests/unit/test_captures: LDLIBS += -lpcap
+
 $(BUILD)/tests/unit/test_%: $(call UNIT_TEST,,proto)
 	$(call link,$(SANITIZE) -lcmocka $(PROTO_LIBS))
 
