@@ -26,9 +26,7 @@ enum event_level {
     X(CHILD_ADDED, child_added, EVENT_DETAIL, "child added")                               \
     X(CHILD_REMOVED, child_removed, EVENT_DETAIL, "child removed")                         \
     X(PARENT_SILENT, parent_silent, EVENT_WARNING, "parent does not answer echo requests") \
-    X(RIVAL_FORWARDER, rival_forwarder, EVENT_WARNING,                                     \
-      "yielding to a rival that keeps forwarding")                                         \
-    X(CORE_MISMATCH, core_mismatch, EVENT_WARNING, "join for another core grafted on to this tree")
+    X(RIVAL_FORWARDER, rival_forwarder, EVENT_WARNING, "yielding to a rival that keeps forwarding")
 
 enum event_type {
 #define X(NAME, name, level, text) EVENT_##NAME,

@@ -1,0 +1,201 @@
+#include "proto/cores.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "proto/tree.h"
+
+/* Joins may name cores that no mapping does. */
+enum {
+    MAX_CORES = 2 * CBT_MAX_CORE_MAPPINGS
+};
+
+const struct addr *router_core_of(const struct router *router, const struct addr *group)
+{
+    const struct core_mapping *best = NULL;
+
+    for (size_t i = 0; i < router->mapping_count; i++) {
+        const struct core_mapping *mapping = &router->mappings[i];
+
+        if ((!best || mapping->groups.length > best->groups.length) &&
+            prefix_contains(&mapping->groups, group))
+            best = mapping;
+    }
+    return best && addr_is_routable_group(group) ? &best->core : NULL;
+}
+
+int cores_set_mappings(struct router *router, const struct core_mapping *mappings, size_t count)
+{
+    struct core_mapping *copy = calloc(count + 1, sizeof(*copy));
+
+    if (!copy)
+        return -ENOMEM;
+    for (size_t i = 0; i < count; i++)
+        copy[i] = mappings[i];
+    free(router->mappings);
+    router->mappings = copy;
+    router->mapping_count = count;
+    for (struct group *group = router->groups; group; group = group->hh.next)
+        tree_mapping_changed(router, group);
+    return 0;
+}
+
+/* The host's answer, less the paths that no join can take. */
+static struct route find_route(const struct router *router, const struct addr *address)
+{
+    struct route found = {.kind = ROUTE_NONE};
+
+    router->env.host.find_route(router->env.host.context, address, &found);
+
+    struct route usable = {.kind = found.kind};
+
+    for (unsigned i = 0; found.kind == ROUTE_VIA && i < found.path_count; i++) {
+        const struct link *link = router->links[found.paths[i].link];
+
+        if (link && !link->config.passive)
+            usable.paths[usable.path_count++] = found.paths[i];
+    }
+    if (usable.kind == ROUTE_VIA && usable.path_count == 0)
+        usable.kind = ROUTE_OTHER_INTERFACE;
+    return usable;
+}
+
+static bool route_equal(const struct route *a, const struct route *b)
+{
+    if (a->kind != b->kind || a->path_count != b->path_count)
+        return false;
+    for (unsigned i = 0; i < a->path_count; i++) {
+        if (a->paths[i].link != b->paths[i].link ||
+            !addr_equal(&a->paths[i].next_hop, &b->paths[i].next_hop))
+            return false;
+    }
+    return true;
+}
+
+void cores_refresh_routes(struct router *router)
+{
+    for (struct core *core = router->cores; core; core = core->hh.next) {
+        struct route route = find_route(router, &core->address);
+        struct group *group;
+        struct group *next;
+
+        if (route_equal(&route, &core->route))
+            continue;
+        core->route = route;
+        DL_FOREACH_SAFE2(core->groups, group, next, core_next)
+            tree_route_changed(router, group);
+    }
+}
+
+void cores_retry_through(struct link *link)
+{
+    for (struct core *core = link->router->cores; core; core = core->hh.next) {
+        if (!core_has_path(core, link, NULL))
+            continue;
+        for (struct group *group = core->groups; group; group = group->core_next)
+            tree_retry(link->router, group);
+    }
+}
+
+static void core_free(struct router *router, struct core *core)
+{
+    timer_stop(&router->env, &core->unused);
+    HASH_DELETE(hh, router->cores, core);
+    free(core);
+}
+
+static void free_if_unused(struct env *env, struct timer *timer)
+{
+    struct core *core = container_of(timer, struct core, unused);
+
+    if (!core->groups)
+        core_free(router_of(env), core);
+}
+
+/* A core outlives its last group for a while, so that a run of joins costs one route lookup. */
+static void linger(struct router *router, struct core *core)
+{
+    timer_start(&router->env, &core->unused, router->env.intervals.holdtime, free_if_unused);
+}
+
+void cores_free_all(struct router *router)
+{
+    while (router->cores)
+        core_free(router, router->cores);
+    free(router->mappings);
+}
+
+struct core *core_get(struct router *router, const struct addr *address)
+{
+    unsigned hash = env_hash(&router->env, address, sizeof(*address));
+    struct core *core;
+
+    HASH_FIND_BYHASHVALUE(hh, router->cores, address, sizeof(*address), hash, core);
+    if (core)
+        return core;
+    if (HASH_COUNT(router->cores) < MAX_CORES)
+        core = calloc(1, sizeof(*core));
+    if (core) {
+        core->address = *address;
+        HASH_ADD_BYHASHVALUE(hh, router->cores, address, sizeof(*address), hash, core);
+    }
+    if (!core || !core->hh.tbl) {
+        free(core);
+        env_refuse(&router->env, PROTO_STATE_LIMIT, LINK_NONE, NULL, address);
+        return NULL;
+    }
+    core->route = find_route(router, address);
+    linger(router, core);
+    return core;
+}
+
+void core_bind(struct router *router, struct group *group, struct core *core)
+{
+    struct core *old = group->core;
+
+    if (old == core)
+        return;
+    if (old) {
+        DL_DELETE2(old->groups, group, core_prev, core_next);
+        if (!old->groups)
+            linger(router, old);
+    }
+    group->core = core;
+    if (core)
+        DL_APPEND2(core->groups, group, core_prev, core_next);
+}
+
+/*
+ * Among equal-cost paths, a LAN where this router is the DR comes first. A join elsewhere may be
+ * taken up by a DR that is no nearer the core, and two DRs that chose each other's LANs would
+ * each wait for the other. The lowest next hop then makes the choice stable.
+ */
+const struct route_path *core_choose_path(const struct router *router, const struct core *core)
+{
+    const struct route_path *best = NULL;
+    bool best_is_own_lan = false;
+
+    for (unsigned i = 0; i < core->route.path_count; i++) {
+        const struct route_path *path = &core->route.paths[i];
+        const struct link *link = router->links[path->link];
+        bool own_lan = link_is_lan(link) && link->is_dr;
+
+        if (!best || own_lan > best_is_own_lan ||
+            (own_lan == best_is_own_lan && addr_compare(&path->next_hop, &best->next_hop) < 0)) {
+            best = path;
+            best_is_own_lan = own_lan;
+        }
+    }
+    return best;
+}
+
+bool core_has_path(const struct core *core, const struct link *link, const struct addr *next_hop)
+{
+    for (unsigned i = 0; i < core->route.path_count; i++) {
+        const struct route_path *path = &core->route.paths[i];
+
+        if (path->link == link->id && (!next_hop || addr_equal(&path->next_hop, next_hop)))
+            return true;
+    }
+    return false;
+}

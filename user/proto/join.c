@@ -1,0 +1,155 @@
+#include "proto/join.h"
+
+#include "proto/child.h"
+#include "proto/claim.h"
+#include "proto/cores.h"
+#include "proto/echo.h"
+#include "proto/group.h"
+#include "proto/quit.h"
+#include "proto/tree.h"
+
+void join_send(struct group *group, const struct addr *to, const struct cached_join *cached)
+{
+    struct link *link = group->upstream->link;
+
+    quit_cancel(group->upstream);
+    output_message(link, to,
+                   &(struct cbt_message){.type = CBT_JOIN_REQUEST,
+                                         .group = group->address,
+                                         .core = group->core->address,
+                                         .origin = cached ? cached->origin : link->config.address,
+                                         .options = cached ? cached->options : NULL,
+                                         .options_size = cached ? cached->options_size : 0});
+}
+
+static void refuse(const struct arrival *join, enum proto_counter reason)
+{
+    env_refuse(&join->link->router->env, reason, join->link->id, &join->message.group,
+               &join->source);
+}
+
+/* Section 3: a join whose way to the core lies back across the LAN is unicast to the next hop. */
+static void redirect(const struct arrival *join, const struct addr *next_hop)
+{
+    struct env *env = &join->link->router->env;
+
+    if (!link_is_lan(join->link) || addr_equal(next_hop, &join->source)) {
+        refuse(join, PROTO_JOIN_FROM_UPSTREAM);
+        return;
+    }
+
+    struct branch *branch = branch_get(join->link, &join->message.group);
+
+    /* A join has no hop count, so routers that disagree could pass it round for ever. */
+    if (!branch || branch->redirect_allowed_at[join->multicast] != NEVER)
+        return;
+    branch->redirect_allowed_at[join->multicast] = env->now + beat(env);
+    output_message(join->link, next_hop, &join->message);
+}
+
+static void acknowledge(const struct arrival *join)
+{
+    struct branch *branch = branch_get(join->link, &join->message.group);
+    struct child *child = branch ? child_cache_join(branch, join) : NULL;
+
+    if (child)
+        child_acknowledge(child);
+}
+
+static void forward(const struct arrival *join, struct core *core)
+{
+    struct router *router = join->link->router;
+    struct branch *branch = branch_get(join->link, &join->message.group);
+    struct child *child = branch ? child_cache_join(branch, join) : NULL;
+
+    if (!child)
+        return;
+    core_bind(router, branch->group, core);
+    branch->group->core_is_mapped = router_core_of(router, &join->message.group) != NULL;
+    tree_extend(router, branch->group, child);
+}
+
+/* Section 4.2.2, for the one router that is to act on the join. */
+static void take_up(const struct arrival *join, const struct group *group)
+{
+    struct link *link = join->link;
+
+    if (group && group->upstream && group->upstream->link == link) {
+        redirect(join, group->parent ? &group->parent->address : &group->next_hop);
+        return;
+    }
+    if (group && group->phase == PHASE_ON_TREE) {
+        acknowledge(join);
+        return;
+    }
+    if (group && group->phase == PHASE_PENDING) {
+        if (addr_equal(&join->message.origin, &group->upstream->link->config.address))
+            refuse(join, PROTO_JOIN_LOOPED);
+        else
+            forward(join, group->core);
+        return;
+    }
+
+    struct core *core = core_get(link->router, &join->message.core);
+
+    if (!core)
+        return;
+
+    const struct route_path *path = core_choose_path(link->router, core);
+
+    if (!path && core->route.kind != ROUTE_LOCAL)
+        refuse(join, PROTO_JOIN_NO_ROUTE);
+    else if (path && path->link == link->id)
+        redirect(join, &path->next_hop);
+    else
+        forward(join, core);
+}
+
+/* Acknowledgements name no core, so a second core would split the group without a sign. */
+static bool names_our_core(const struct arrival *join, const struct group *group)
+{
+    const struct addr *ours = group && group->core
+                                  ? &group->core->address
+                                  : router_core_of(join->link->router, &join->message.group);
+
+    return !ours || addr_equal(ours, &join->message.core);
+}
+
+void join_receive(const struct arrival *join)
+{
+    struct link *link = join->link;
+    struct group *group = group_find(link->router, &join->message.group);
+    struct branch *branch = branch_of(group, link);
+
+    echo_note_child(join);
+    if (branch && echo_is_parent(branch, &join->source))
+        tree_tear_down(link->router, group, WITHOUT_QUIT, "the parent is itself joining");
+    if (!names_our_core(join, group)) {
+        if (claim_may_answer(join, branch))
+            refuse(join, PROTO_JOIN_WRONG_CORE);
+        return;
+    }
+    if (branch && join->multicast)
+        quit_override_heard(branch);
+    if (claim_may_answer(join, branch))
+        take_up(join, group);
+}
+
+/* Section 4.3.2. The match is on group and link alone, so one answer serves a whole LAN. */
+void join_receive_ack(const struct arrival *ack)
+{
+    struct link *link = ack->link;
+    struct branch *branch = claim_heard(ack, &ack->message.group);
+
+    if (!branch || branch != branch->group->upstream)
+        return;
+
+    struct group *group = branch->group;
+    bool expected_sender =
+        link->config.kind != LINK_NON_MULTICAST || addr_equal(&ack->source, &group->joined_to);
+
+    if (group->phase == PHASE_PENDING && expected_sender)
+        tree_acknowledged(link->router, group, &ack->source);
+    else if (echo_is_parent(branch, &ack->source))
+        group->override_at = NEVER;
+}

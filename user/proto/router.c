@@ -1,0 +1,308 @@
+/* The ways into the protocol core: links, packets and time. */
+#include "proto/router.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "proto/child.h"
+#include "proto/claim.h"
+#include "proto/cores.h"
+#include "proto/echo.h"
+#include "proto/flush.h"
+#include "proto/group.h"
+#include "proto/hello.h"
+#include "proto/join.h"
+#include "proto/quit.h"
+#include "proto/tree.h"
+
+/* A mass expiry is spread over several calls, so that packets are still read in between. */
+enum {
+    TIMERS_PER_RUN = 1024
+};
+
+/* 224.0.0.15 (section 3). */
+#define ALL_CBT_ROUTERS_IPV4 0xe000000fU
+
+static void finish(struct router *router)
+{
+    group_settle_all(router);
+    output_send_due(router);
+}
+
+static bool members_changed(void *context, link_id id, const struct addr *group, bool present)
+{
+    struct link *link = ((struct router *)context)->links[id];
+    struct branch *branch = present ? branch_get(link, group) : branch_find(link, group);
+
+    if (!branch)
+        return false;
+    branch->members = present;
+    branch_touch(branch);
+    return true;
+}
+
+struct router *router_new(const struct router_config *config, const struct host *host, usec_t now)
+{
+    struct router *router = calloc(1, sizeof(*router));
+
+    if (!router)
+        return NULL;
+    router->env = (struct env){
+        .host = *host, .family = config->family, .intervals = config->intervals, .now = now};
+    memcpy(router->env.seed, config->seed, sizeof(config->seed));
+    intervals_complete(&router->env.intervals);
+    router->all_routers = addr_ipv4(ALL_CBT_ROUTERS_IPV4);
+    router->max_groups = config->max_groups ? config->max_groups : CBT_DEFAULT_MAX_GROUPS;
+    router->touched_tail = &router->touched;
+    router->membership = membership_new(&router->env, members_changed, router);
+    if (!router->membership) {
+        free(router);
+        return NULL;
+    }
+    return router;
+}
+
+/* Children of an earlier life would otherwise wait out GROUP_EXPIRE_TIME. */
+static void start_link(struct link *link)
+{
+    hello_start(link);
+    if (!link->config.passive)
+        flush_send_wildcard(link);
+}
+
+/* Ends all that CBT does on the link. Its members stay, and its farewells are only queued. */
+static void stop_link(struct link *link)
+{
+    struct router *router = link->router;
+
+    hello_stop(link);
+    for (struct branch *branch = link->branches; branch; branch = branch->next) {
+        if (branch == branch->group->upstream)
+            tree_tear_down(router, branch->group, WITH_QUIT, "the parent link went down");
+        child_remove_all(branch, "the link went down");
+        claim_withdraw(branch, NULL);
+        quit_cancel(branch);
+        branch->redirect_allowed_at[0] = branch->redirect_allowed_at[1] = NEVER;
+        branch_touch(branch);
+    }
+    echo_free_link(link);
+}
+
+/* Takes the link out of every route while the groups settle, so that none joins through it. */
+static void settle_without(struct link *link)
+{
+    struct router *router = link->router;
+
+    router->links[link->id] = NULL;
+    cores_refresh_routes(router);
+    group_settle_all(router);
+}
+
+static void free_link(struct link *link)
+{
+    struct env *env = &link->router->env;
+
+    output_discard(link);
+    echo_free_link(link);
+    timer_stop(env, &link->election.hello);
+    timer_stop(env, &link->election.takeover);
+    linkset_remove(&link->router->present, link->id);
+    free(link);
+}
+
+/* Neighbours know a router by its address, so such a change makes it a new router to them. */
+static bool changes_identity(const struct link_config *old, const struct link_config *new)
+{
+    return old->kind != new->kind || old->passive != new->passive ||
+           !addr_equal(&old->address, &new->address);
+}
+
+static int add_link(struct router *router, link_id id, const struct link_config *config)
+{
+    struct link *link = calloc(1, sizeof(*link));
+
+    if (!link)
+        return -ENOMEM;
+    link->router = router;
+    link->id = id;
+    link->config = *config;
+    if (membership_set_link(router->membership, id, &link->config) < 0) {
+        free(link);
+        return -ENOMEM;
+    }
+    router->links[id] = link;
+    linkset_add(&router->present, id);
+    start_link(link);
+    return 0;
+}
+
+static int change_link(struct link *link, const struct link_config *config)
+{
+    bool restart = changes_identity(&link->config, config);
+
+    if (restart) {
+        stop_link(link);
+        settle_without(link);
+        output_send_all(link);
+        link->router->links[link->id] = link;
+    }
+    link->config = *config;
+    if (restart)
+        start_link(link);
+    return membership_set_link(link->router->membership, link->id, &link->config);
+}
+
+int router_set_link(struct router *router, usec_t now, link_id id, const struct link_config *config)
+{
+    router->env.now = now;
+
+    int result =
+        router->links[id] ? change_link(router->links[id], config) : add_link(router, id, config);
+
+    cores_refresh_routes(router);
+    finish(router);
+    return result;
+}
+
+void router_remove_link(struct router *router, usec_t now, link_id id)
+{
+    struct link *link = router->links[id];
+
+    if (!link)
+        return;
+    router->env.now = now;
+    membership_remove_link(router->membership, id);
+    stop_link(link);
+    settle_without(link);
+    free_link(link);
+    finish(router);
+}
+
+void router_shutdown(struct router *router, usec_t now)
+{
+    router->env.now = now;
+    linkset_for_each(id, &router->present)
+        stop_link(router->links[id]);
+    group_settle_all(router);
+    linkset_for_each(id, &router->present) {
+        if (!router->links[id]->config.passive)
+            flush_send_wildcard(router->links[id]);
+        output_send_all(router->links[id]);
+    }
+}
+
+void router_free(struct router *router)
+{
+    if (!router)
+        return;
+    membership_free(router->membership);
+    group_free_all(router);
+    cores_free_all(router);
+    linkset_for_each(id, &router->present)
+        free_link(router->links[id]);
+    free(router);
+}
+
+int router_set_cores(struct router *router, usec_t now, const struct core_mapping *mappings,
+                     size_t count)
+{
+    router->env.now = now;
+
+    int result = cores_set_mappings(router, mappings, count);
+
+    finish(router);
+    return result;
+}
+
+int router_set_permanent_member(struct router *router, usec_t now, link_id link,
+                                const struct addr *group, bool permanent)
+{
+    router->env.now = now;
+
+    int result = membership_set_permanent(router->membership, link, group, permanent);
+
+    finish(router);
+    return result;
+}
+
+void router_routes_changed(struct router *router, usec_t now)
+{
+    router->env.now = now;
+    cores_refresh_routes(router);
+    finish(router);
+}
+
+/* The RFC has no security, but a neighbour must at least be on the link. */
+static enum proto_counter check_addressing(const struct link *link,
+                                           const struct control_packet *packet)
+{
+    const struct link_config *config = &link->config;
+    /* A point-to-point link may be unnumbered. */
+    bool on_link =
+        config->kind == LINK_POINT_TO_POINT || link_config_on_link(config, &packet->source);
+
+    if (config->passive)
+        return PROTO_CBT_PASSIVE_LINK;
+    if (!on_link || !addr_is_unicast(&packet->source) ||
+        addr_equal(&packet->source, &config->address))
+        return PROTO_CBT_BAD_SOURCE;
+    if (!addr_is_unicast(&packet->destination) &&
+        !addr_equal(&packet->destination, &link->router->all_routers))
+        return PROTO_CBT_BAD_DESTINATION;
+    return PROTO_OK;
+}
+
+static void receive_cbt(struct link *link, const struct control_packet *packet)
+{
+    static void (*const receivers[CBT_TYPE_COUNT])(const struct arrival *) = {
+        [CBT_HELLO] = hello_receive,
+        [CBT_JOIN_REQUEST] = join_receive,
+        [CBT_JOIN_ACK] = join_receive_ack,
+        [CBT_QUIT_NOTIFICATION] = quit_receive,
+        [CBT_ECHO_REQUEST] = echo_receive_request,
+        [CBT_ECHO_REPLY] = echo_receive_reply,
+        [CBT_FLUSH_TREE] = flush_receive,
+    };
+    struct env *env = &link->router->env;
+    struct arrival arrival = {.link = link,
+                              .source = packet->source,
+                              .multicast = addr_is_multicast(&packet->destination)};
+    enum proto_counter fault = check_addressing(link, packet);
+
+    if (fault == PROTO_OK)
+        fault = wire_decode(env->family, packet->data, packet->size, &arrival.message);
+    if (fault != PROTO_OK) {
+        env_refuse(env, fault, link->id, NULL, &packet->source);
+        return;
+    }
+    link->received[arrival.message.type]++;
+    hello_router_heard(link);
+    receivers[arrival.message.type](&arrival);
+}
+
+void router_receive(struct router *router, usec_t now, const struct control_packet *packet)
+{
+    struct link *link = packet->link < CBT_MAX_LINKS ? router->links[packet->link] : NULL;
+
+    if (!link)
+        return;
+    router->env.now = now;
+    if (packet->protocol == CONTROL_CBT)
+        receive_cbt(link, packet);
+    else
+        membership_receive(router->membership, packet);
+    finish(router);
+}
+
+void router_run_timers(struct router *router, usec_t now)
+{
+    router->env.now = now;
+    for (unsigned fired = 0; fired < TIMERS_PER_RUN && timer_fire_one(&router->env); fired++)
+        group_settle_all(router);
+    finish(router);
+}
+
+usec_t router_next_deadline(const struct router *router)
+{
+    return timer_next_deadline(&router->env);
+}

@@ -1,0 +1,220 @@
+/*
+ * The router's state, private to the protocol core.
+ *
+ * A group has one branch for each link that concerns it. Rules change these records and queue
+ * messages; group_settle_all() then draws the consequences and updates the data plane, and only
+ * after that do the messages leave. So a link is forwarded on before its JOIN_ACK is sent, and no
+ * longer once its FLUSH_TREE is. Groups and branches are freed nowhere else, so a rule may change
+ * any group while it walks a link's list.
+ *
+ * Per-group timeouts are plain deadlines, NEVER when unset, behind one timer for the group.
+ */
+#ifndef PROTO_STATE_H
+#define PROTO_STATE_H
+
+#include "proto/output.h"
+#include "proto/router.h"
+
+/* Parents, and children kept by address, on one link. */
+enum {
+    MAX_LINK_NEIGHBOURS = 256
+};
+
+struct election {
+    struct addr dr;      /* unspecified if none is known */
+    bool peer_is_router; /* on links with no election */
+    struct timer hello, takeover;
+    usec_t answer_allowed_at;
+};
+
+struct sighting {
+    struct addr router;
+    usec_t until;
+};
+
+struct link {
+    struct router *router;
+    link_id id;
+    struct link_config config;
+    bool is_dr;
+    struct election election;
+    struct sighting siblings[2]; /* the last two routers heard multicasting as children */
+    struct branch *branches;
+    struct parent *parents;
+    struct downstream *downstreams;
+    struct output output;
+    uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT];
+};
+
+/* A neighbour that is the parent of some groups. One keepalive serves them all (section 4.5). */
+struct parent {
+    struct link *link;
+    struct addr address;
+    struct parent *next;
+    struct group *groups; /* the longest unrefreshed first */
+    struct timer echo, retry, expiry;
+    usec_t asked_at;
+    unsigned retries;
+    bool reported_silent;
+};
+
+/* The routers below on a link: one on a non-multicast link, else all together (section 3). */
+struct downstream {
+    struct link *link;
+    struct addr address;
+    struct downstream *next;
+    struct child *children;
+    struct timer silence, reply, announce;
+    struct addr reply_to;
+};
+
+/* What is kept of a join until it is acknowledged (section 4.2.2). */
+struct cached_join {
+    struct addr origin;
+    struct addr sender; /* unspecified once several routers have sent one */
+    size_t options_size;
+    uint8_t options[];
+};
+
+struct child {
+    struct branch *branch;
+    struct downstream *downstream;
+    struct child *sibling;      /* of the same branch */
+    struct child *prev, *next;  /* of the same downstream */
+    struct cached_join *cached; /* NULL once acknowledged */
+    usec_t expires_at;          /* TRANSIENT_TIMEOUT, or later CACHE_DEL_TIMER */
+    usec_t probe_at;
+    unsigned probes_left;
+};
+
+struct branch {
+    struct group *group;
+    struct link *link;
+    struct branch *sibling;     /* of the same group */
+    struct branch *prev, *next; /* of the same link */
+    struct child *children;
+
+    /* Another router that forwards for the group on this LAN. */
+    struct addr claimant;
+    usec_t claim_expires_at;
+    usec_t deferred_at; /* when a join was first left to the claimant, with no claim since */
+    usec_t announce_at, defend_allowed_at;
+    usec_t redirect_allowed_at[2]; /* for unicast and for multicast joins */
+
+    struct addr quit_to;
+    usec_t quit_at;
+    uint8_t quits_left;
+
+    uint8_t defences;
+    uint8_t role; /* the enum cbt_role last given to the data plane */
+    bool members;
+    bool owned;
+    bool yielded; /* the DR has left this LAN to a claimant that would not give way */
+};
+
+/* A core in use, with the route to it. */
+struct core {
+    struct addr address;
+    UT_hash_handle hh;
+    struct route route;
+    struct group *groups;
+    struct timer unused;
+};
+
+enum phase {
+    PHASE_IDLE,
+    PHASE_WAITING, /* wanted, with no join outstanding */
+    PHASE_PENDING,
+    PHASE_ON_TREE,
+};
+
+struct group {
+    struct addr address;
+    UT_hash_handle hh;
+    struct timer timer;
+    struct branch *branches;
+    struct group *next_touched;
+
+    struct core *core;
+    struct group *core_prev, *core_next;
+
+    struct branch *upstream; /* while pending, and on the tree except at the core */
+    struct addr next_hop;    /* of the route that the join took */
+    struct addr joined_to;   /* where that join was sent */
+    struct parent *parent;
+    struct group *parent_prev, *parent_next;
+    usec_t refreshed_at;
+
+    enum phase phase;
+    usec_t since;
+    usec_t act_at; /* by phase: the next attempt, retransmission or check of the route */
+    usec_t join_sent_at;
+    usec_t override_at;
+    usec_t republish_at;
+    uint8_t joins_sent, overrides_sent;
+    uint8_t setbacks;    /* timeouts and teardowns in a row, for the back-off */
+    bool core_is_mapped; /* otherwise a child's join named it */
+    bool unanswered;
+    bool touched, stale_in_cache, in_cache;
+};
+
+struct router {
+    struct env env;
+    struct addr all_routers;
+    size_t max_groups;
+    struct link *links[CBT_MAX_LINKS];
+    struct linkset present, sending;
+    struct membership *membership;
+    struct group *groups;
+    struct group *touched, **touched_tail;
+    struct core *cores;
+    struct core_mapping *mappings;
+    size_t mapping_count;
+};
+
+/* A decoded message, and how it came. */
+struct arrival {
+    struct link *link;
+    struct addr source;
+    bool multicast;
+    struct cbt_message message;
+};
+
+static inline struct router *router_of(struct env *env)
+{
+    return container_of(env, struct router, env);
+}
+
+/* Several routers may share it, so it has a DR and needs the one-forwarder rules. */
+static inline bool link_is_lan(const struct link *link)
+{
+    return link->config.kind == LINK_BROADCAST && !link->config.passive;
+}
+
+/* The short wait between repeats: 1 s by default. */
+static inline usec_t beat(const struct env *env)
+{
+    return env->intervals.holdtime / 3;
+}
+
+/* How long routers below may stay unheard. The RFC never expires them. */
+static inline usec_t child_expiry(const struct env *env)
+{
+    return env->intervals.echo * 7 / 2;
+}
+
+static inline usec_t earlier(usec_t a, usec_t b)
+{
+    return a < b ? a : b;
+}
+
+/* Says whether the deadline has passed, and unsets it if so. */
+static inline bool take_due(const struct env *env, usec_t *deadline)
+{
+    if (*deadline > env->now)
+        return false;
+    *deadline = NEVER;
+    return true;
+}
+
+#endif
