@@ -218,10 +218,10 @@ static void end_faults(struct world *world)
 void faults_run_chaos(struct world *world)
 {
     /* Leaving out some kinds lets the others run deep. */
-    uint64_t allowed = random_bits(world);
+    uint64_t allowed = random_chance(world, 30) ? UINT64_MAX : random_bits(world);
 
     choose_weather(world);
-    for (int left = random_int(world, 2, 20); left > 0 && !world->failed; left--) {
+    for (int left = random_int(world, 2, 30); left > 0 && !world->failed; left--) {
         int fault = random_int(world, 0, FAULT_COUNT - 1);
 
         if (allowed >> fault & 1) {

@@ -195,7 +195,7 @@ static bool serves_members(const struct world *world, const struct node *node, i
     return false;
 }
 
-void check_converged(struct world *world)
+void check_converged(struct world *world, bool pruned)
 {
     for_each_link(link, world)
         check_one_dr(world, link);
@@ -203,7 +203,7 @@ void check_converged(struct world *world)
         for_each_link(link, world)
             check_one_owner(world, link, group);
         for_each_node(node, world) {
-            if (node_tree(node, group))
+            if (node_tree(node, group) && (pruned || serves_members(world, node, group)))
                 check_path_to_core(world, node, group);
         }
         walk_check_delivery(world, group);

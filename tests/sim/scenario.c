@@ -6,9 +6,6 @@
 
 #include <sys/param.h>
 
-/* The longest pause between a router's attempts to join. */
-#define LONGEST_BACKOFF (60 * SECOND)
-
 /* An election: a HELLO, its repeat, and the wait for a better one. */
 static usec_t election_time(const struct intervals *t)
 {
@@ -34,8 +31,8 @@ static usec_t settle_time(const struct intervals *t)
 {
     /* A dead querier is replaced, and members answer the new one (RFC 3376 section 8.5). */
     usec_t members = 2 * t->query + t->query_response * 3 / 2;
-    /* A dead DR is replaced, a dead parent expires, and a join waits for its turn. */
-    usec_t tree = t->hello + election_time(t) + t->group_expire + LONGEST_BACKOFF;
+    /* A dead DR is replaced, a dead parent expires, and a join sits out the longest back-off. */
+    usec_t tree = t->hello + election_time(t) + t->group_expire + t->echo;
 
     return MAX(members, tree) + t->join_timeout;
 }
@@ -43,7 +40,7 @@ static usec_t settle_time(const struct intervals *t)
 /* A branch whose quits were all lost lasts until its LAN's owner audits it. */
 static usec_t audit_time(const struct world *world)
 {
-    return 12 * world->intervals.echo + leave_time(world);
+    return 13 * world->intervals.echo + leave_time(world);
 }
 
 /* The budget of events is several times what the busiest sound run of that length needs. */
@@ -83,14 +80,14 @@ static void hold_still(struct world *world, const char *name, usec_t duration)
     run_phase(world, name, duration);
     world->frozen = false;
     if (!world->failed)
-        check_converged(world);
+        check_converged(world, true);
 }
 
 static void check_round(struct world *world, usec_t settle, usec_t prune)
 {
     run_phase(world, "settling", settle);
     if (!world->failed)
-        check_converged(world);
+        check_converged(world, false);
     await(world, "pruning", prune, check_pruned);
     hold_still(world, "steady", 3 * world->intervals.echo);
 }
@@ -199,7 +196,7 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
     if (calm || random_chance(world, 70))
         run_phase(world, "election", election_time(&world->intervals));
     churn(world, world->endpoint_count);
-    for (int rounds = random_int(world, 2, 3); rounds > 0 && !world->failed; rounds--) {
+    for (int rounds = random_int(world, 2, 5); rounds > 0 && !world->failed; rounds--) {
         if (calm)
             calm_round(world);
         else

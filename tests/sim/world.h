@@ -246,7 +246,8 @@ void walk_check_delivery(struct world *world, int group);
 PRINTF_LIKE(3) void fail(struct world *world, int group, const char *format, ...);
 void check_sent_packet(const struct port *port, const struct control_packet *packet);
 void check_cache_update(const struct node *node, int group, const struct forwarding *entry);
-void check_converged(struct world *world);
+/* Until the trees are pruned, a branch without members may still hang from an earlier core. */
+void check_converged(struct world *world, bool pruned);
 /* These two say whether they hold, and fail the run if not and `insist` is set. */
 bool check_pruned(struct world *world, bool insist);
 bool check_stateless(struct world *world, bool insist);
