@@ -10,7 +10,8 @@
 
 enum {
     MESSAGE_SIZE = 1024,
-    LIMIT_LINES = 3,
+    WARNINGS_PER_WINDOW = 3,
+    NOTICES_PER_WINDOW = 64,
     LIMIT_WINDOW_SECONDS = 30,
 };
 
@@ -53,7 +54,7 @@ void log_line(enum log_level level, const char *format, ...)
     va_end(arguments);
 }
 
-static bool within_limit(struct log_limit *limit)
+static bool within_limit(struct log_limit *limit, unsigned lines)
 {
     struct timespec now;
 
@@ -62,7 +63,7 @@ static bool within_limit(struct log_limit *limit)
         limit->window_start = (uint64_t)now.tv_sec;
         limit->written = 0;
     }
-    if (limit->written == LIMIT_LINES) {
+    if (limit->written >= lines) {
         limit->suppressed++;
         return false;
     }
@@ -70,14 +71,31 @@ static bool within_limit(struct log_limit *limit)
     return true;
 }
 
+__attribute__((format(printf, 3, 0))) static void
+write_limited(struct log_limit *limit, enum log_level level, const char *format, va_list arguments)
+{
+    unsigned lines = level == LOG_LEVEL_WARNING ? WARNINGS_PER_WINDOW : NOTICES_PER_WINDOW;
+
+    if (!log_enabled(level) || !within_limit(limit, lines))
+        return;
+    write_line(level, limit->suppressed, format, arguments);
+    limit->suppressed = 0;
+}
+
 void log_limited(struct log_limit *limit, const char *format, ...)
 {
     va_list arguments;
 
-    if (!log_enabled(LOG_LEVEL_WARNING) || !within_limit(limit))
-        return;
     va_start(arguments, format);
-    write_line(LOG_LEVEL_WARNING, limit->suppressed, format, arguments);
+    write_limited(limit, LOG_LEVEL_WARNING, format, arguments);
     va_end(arguments);
-    limit->suppressed = 0;
+}
+
+void log_notice_limited(struct log_limit *limit, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    write_limited(limit, LOG_LEVEL_INFO, format, arguments);
+    va_end(arguments);
 }

@@ -1,0 +1,203 @@
+/*
+ * RTM_F_FIB_MATCH returns the matching route whole, with every equal-cost path, where a plain
+ * request gives one path picked by hash. Routes that use nexthop objects carry their paths too,
+ * unless the nexthop_compat_mode sysctl is off; then the objects are read.
+ */
+#include "linux/fib.h"
+
+#include <errno.h>
+#include <linux/nexthop.h>
+#include <stdlib.h>
+
+#include "linux/netlink.h"
+
+struct fib {
+    struct mnl_socket *announcements, *requests;
+};
+
+struct lookup {
+    const struct addr *destination;
+    struct fib_route *route;
+    /* Nexthop objects to read: the route's own, and its members if that is a group. */
+    uint32_t objects[1 + FIB_MAX_PATHS];
+    size_t object_count;
+};
+
+struct fib *fib_open(void)
+{
+    static const int groups[] = {RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE, RTNLGRP_NEXTHOP};
+    struct fib *fib = calloc(1, sizeof(*fib));
+
+    if (!fib)
+        return NULL;
+    fib->announcements = netlink_open(groups, MNL_ARRAY_SIZE(groups));
+    fib->requests = netlink_open(NULL, 0);
+    if (fib->announcements && fib->requests)
+        return fib;
+    fib_close(fib);
+    return NULL;
+}
+
+void fib_close(struct fib *fib)
+{
+    if (!fib)
+        return;
+    netlink_close(fib->announcements);
+    netlink_close(fib->requests);
+    free(fib);
+}
+
+int fib_fd(const struct fib *fib)
+{
+    return mnl_socket_get_fd(fib->announcements);
+}
+
+void fib_acknowledge(struct fib *fib)
+{
+    netlink_discard(fib->announcements);
+}
+
+static void add_path(struct lookup *lookup, unsigned flags, int ifindex,
+                     const struct nlattr *gateway, const struct nlattr *via)
+{
+    struct fib_route *route = lookup->route;
+    struct fib_path path = {ifindex, *lookup->destination};
+
+    if ((flags & (RTNH_F_DEAD | RTNH_F_LINKDOWN)) || route->path_count == FIB_MAX_PATHS)
+        return;
+    if (!netlink_addr(gateway, FAMILY_IPV4, &path.next_hop))
+        netlink_addr(gateway, FAMILY_IPV6, &path.next_hop);
+    if (via && mnl_attr_get_payload_len(via) == sizeof(struct rtvia) + sizeof(struct addr)) {
+        const struct rtvia *other_family = mnl_attr_get_payload(via);
+
+        path.next_hop = addr_from_wire(FAMILY_IPV6, other_family->rtvia_addr);
+    }
+    route->paths[route->path_count++] = path;
+}
+
+static void add_multipath(struct lookup *lookup, const struct nlattr *multipath)
+{
+    const struct rtnexthop *hop = mnl_attr_get_payload(multipath);
+    int left = mnl_attr_get_payload_len(multipath);
+
+    while (left >= (int)sizeof(*hop) && RTNH_OK(hop, left)) {
+        const struct nlattr *attributes[RTA_VIA + 1];
+
+        netlink_index(RTNH_DATA(hop), hop->rtnh_len - sizeof(*hop), attributes,
+                      MNL_ARRAY_SIZE(attributes));
+        add_path(lookup, hop->rtnh_flags, hop->rtnh_ifindex, attributes[RTA_GATEWAY],
+                 attributes[RTA_VIA]);
+        left -= RTNH_ALIGN(hop->rtnh_len);
+        hop = RTNH_NEXT(hop);
+    }
+}
+
+static void read_route(void *context, const struct nlmsghdr *message)
+{
+    struct lookup *lookup = context;
+    const struct nlattr *attributes[RTA_NH_ID + 1];
+    const struct rtmsg *header =
+        netlink_parse(message, sizeof(*header), attributes, MNL_ARRAY_SIZE(attributes));
+
+    if (!header)
+        return;
+    lookup->route->local = header->rtm_type == RTN_LOCAL;
+    if (header->rtm_type != RTN_UNICAST)
+        return;
+    if (attributes[RTA_METRICS]) {
+        const struct nlattr *metrics[RTAX_MTU + 1];
+
+        netlink_index_nested(attributes[RTA_METRICS], metrics, MNL_ARRAY_SIZE(metrics));
+        lookup->route->mtu = netlink_u32(metrics[RTAX_MTU], 0);
+    }
+    if (attributes[RTA_MULTIPATH])
+        add_multipath(lookup, attributes[RTA_MULTIPATH]);
+    else if (attributes[RTA_OIF])
+        add_path(lookup, header->rtm_flags, (int)netlink_u32(attributes[RTA_OIF], 0),
+                 attributes[RTA_GATEWAY], attributes[RTA_VIA]);
+    else if (attributes[RTA_NH_ID])
+        lookup->objects[lookup->object_count++] = netlink_u32(attributes[RTA_NH_ID], 0);
+}
+
+static void read_object(void *context, const struct nlmsghdr *message)
+{
+    struct lookup *lookup = context;
+    const struct nlattr *attributes[NHA_GATEWAY + 1];
+    const struct nhmsg *header =
+        netlink_parse(message, sizeof(*header), attributes, MNL_ARRAY_SIZE(attributes));
+
+    if (!header)
+        return;
+    if (attributes[NHA_OIF])
+        add_path(lookup, header->nh_flags, (int)netlink_u32(attributes[NHA_OIF], 0),
+                 attributes[NHA_GATEWAY], NULL);
+    if (!attributes[NHA_GROUP])
+        return;
+
+    const struct nexthop_grp *members = mnl_attr_get_payload(attributes[NHA_GROUP]);
+    size_t count = mnl_attr_get_payload_len(attributes[NHA_GROUP]) / sizeof(*members);
+
+    for (size_t i = 0; i < count && lookup->object_count < MNL_ARRAY_SIZE(lookup->objects); i++)
+        lookup->objects[lookup->object_count++] = members[i].id;
+}
+
+/* How the kernel answers for no route, a blackhole, a prohibited route or a deleted object. */
+static bool means_unreachable(int error)
+{
+    return error == -ENETUNREACH || error == -EHOSTUNREACH || error == -EINVAL ||
+           error == -EACCES || error == -ENOENT;
+}
+
+static void begin_route_request(struct netlink_request *request, const struct addr *destination,
+                                unsigned flags)
+{
+    enum family family = addr_family(destination);
+    struct rtmsg *header = netlink_begin(request, RTM_GETROUTE, 0, sizeof(*header));
+
+    header->rtm_family = family == FAMILY_IPV4 ? AF_INET : AF_INET6;
+    header->rtm_dst_len = (unsigned char)(8 * family_addr_size(family));
+    header->rtm_flags = flags;
+    mnl_attr_put(netlink_message(request), RTA_DST, family_addr_size(family),
+                 addr_wire(destination));
+}
+
+int fib_lookup(struct fib *fib, const struct addr *destination, struct fib_route *route)
+{
+    struct lookup lookup = {.destination = destination, .route = route};
+    struct netlink_request request;
+
+    route->local = false;
+    route->mtu = route->path_count = 0;
+    begin_route_request(&request, destination, RTM_F_FIB_MATCH);
+
+    int error = netlink_ask(fib->requests, &request, read_route, &lookup);
+
+    for (size_t i = 0; i < lookup.object_count && (!error || means_unreachable(error)); i++) {
+        netlink_begin(&request, RTM_GETNEXTHOP, 0, sizeof(struct nhmsg));
+        mnl_attr_put_u32(netlink_message(&request), NHA_ID, lookup.objects[i]);
+        error = netlink_ask(fib->requests, &request, read_object, &lookup);
+    }
+    return means_unreachable(error) ? 0 : error;
+}
+
+static void read_source(void *context, const struct nlmsghdr *message)
+{
+    struct addr *source = context;
+    const struct nlattr *attributes[RTA_PREFSRC + 1];
+
+    if (netlink_parse(message, sizeof(struct rtmsg), attributes, MNL_ARRAY_SIZE(attributes)))
+        netlink_addr(attributes[RTA_PREFSRC], addr_family(source), source);
+}
+
+int fib_source(struct fib *fib, const struct addr *destination, int ifindex, struct addr *source)
+{
+    struct netlink_request request;
+
+    *source = addr_any(addr_family(destination));
+    begin_route_request(&request, destination, 0);
+    mnl_attr_put_u32(netlink_message(&request), RTA_OIF, (uint32_t)ifindex);
+
+    int error = netlink_ask(fib->requests, &request, read_source, source);
+
+    return !error && addr_is_any(source) ? -EADDRNOTAVAIL : error;
+}

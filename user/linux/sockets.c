@@ -1,0 +1,239 @@
+/*
+ * Raw IP sockets send, and one packet socket receives.
+ *
+ * A raw socket hears only groups that the machine has joined, at 20 joins a socket, and only after
+ * rp_filter; IGMPv1 and v2 reports go to any group. The packet socket is bound to ETH_P_IP on no
+ * interface, which hooks it just ahead of the IP stack. It sees each packet once, after bridges,
+ * bonds and VLANs have handed it to their upper device, and never sees the data that XDP or TC has
+ * redirected. Bound to an interface it would come after the IP stack, which would then have to
+ * clone every unicast packet.
+ */
+#include "linux/sockets.h"
+
+#include <errno.h>
+#include <linux/filter.h>
+#include <linux/if_ether.h>
+#include <linux/if_packet.h>
+#include <netinet/in.h>
+#include <netinet/ip.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "linux/socket_buffer.h"
+#include "proto/wire.h"
+
+enum {
+    BATCH = 8,
+    /* Limits, not allocations: they hold the burst of joins for 100,000 groups. */
+    RECEIVE_BUFFER = 64 << 20,
+    SEND_BUFFER = 16 << 20,
+};
+
+struct sockets {
+    int receiver;
+    int senders[CONTROL_MEMBERSHIP + 1];
+    uint8_t buffers[BATCH][IP_MAXPACKET];
+};
+
+static int set_int(int fd, int level, int option, int value)
+{
+    return setsockopt(fd, level, option, &value, sizeof(value));
+}
+
+static int attach_filter(int fd, struct sock_filter *code, size_t size)
+{
+    struct sock_fprog program = {(unsigned short)(size / sizeof(*code)), code};
+
+    return setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof(program));
+}
+
+static int open_receiver(struct sockets *sockets)
+{
+    /* Frames for other hosts, and those of VLANs that have no device, are PACKET_OTHERHOST. */
+    struct sock_filter control_only[] = {
+        BPF_STMT(BPF_LD | BPF_B | BPF_ABS, offsetof(struct iphdr, protocol)),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, CBT_IP_PROTOCOL, 1, 0),
+        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, IPPROTO_IGMP, 0, 3),
+        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, SKF_AD_OFF + SKF_AD_PKTTYPE),
+        BPF_JUMP(BPF_JMP | BPF_JGE | BPF_K, PACKET_OTHERHOST, 1, 0),
+        BPF_STMT(BPF_RET | BPF_K, IP_MAXPACKET),
+        BPF_STMT(BPF_RET | BPF_K, 0),
+    };
+    struct sockaddr_ll every_interface = {.sll_family = AF_PACKET, .sll_protocol = htons(ETH_P_IP)};
+    int fd = sockets->receiver = socket(AF_PACKET, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+
+    if (fd < 0 || attach_filter(fd, control_only, sizeof(control_only)) < 0)
+        return -1;
+    socket_grow_buffer(fd, SO_RCVBUF, RECEIVE_BUFFER);
+    return bind(fd, (struct sockaddr *)&every_interface, sizeof(every_interface));
+}
+
+/* It reads nothing, yet its presence stops the kernel answering with "protocol unreachable". */
+static int open_sender(struct sockets *sockets, enum control_protocol protocol, int ip_protocol)
+{
+    struct sock_filter nothing[] = {BPF_STMT(BPF_RET | BPF_K, 0)};
+    int fd = socket(AF_INET, SOCK_RAW | SOCK_NONBLOCK | SOCK_CLOEXEC, ip_protocol);
+
+    sockets->senders[protocol] = fd;
+    if (fd < 0)
+        return -1;
+    socket_grow_buffer(fd, SO_SNDBUF, SEND_BUFFER);
+    if (attach_filter(fd, nothing, sizeof(nothing)) || set_int(fd, IPPROTO_IP, IP_TTL, 1) ||
+        set_int(fd, IPPROTO_IP, IP_MULTICAST_TTL, 1) ||
+        set_int(fd, IPPROTO_IP, IP_MULTICAST_LOOP, 0) ||
+        set_int(fd, IPPROTO_IP, IP_TOS, IPTOS_PREC_INTERNETCONTROL))
+        return -1;
+    /* Messages are sized by the link's MTU, so a learned path MTU must not apply. */
+    return set_int(fd, IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_INTERFACE);
+}
+
+struct sockets *sockets_open(void)
+{
+    static const uint8_t router_alert[] = {IPOPT_RA, 4, 0, 0}; /* RFC 3376 section 4 */
+    struct sockets *sockets = malloc(sizeof(*sockets));
+
+    if (!sockets)
+        return NULL;
+    sockets->senders[CONTROL_CBT] = sockets->senders[CONTROL_MEMBERSHIP] = -1;
+    if (open_receiver(sockets) || open_sender(sockets, CONTROL_CBT, CBT_IP_PROTOCOL) ||
+        open_sender(sockets, CONTROL_MEMBERSHIP, IPPROTO_IGMP) ||
+        setsockopt(sockets->senders[CONTROL_MEMBERSHIP], IPPROTO_IP, IP_OPTIONS, router_alert,
+                   sizeof(router_alert))) {
+        int saved_errno = errno;
+
+        sockets_close(sockets);
+        errno = saved_errno;
+        return NULL;
+    }
+    return sockets;
+}
+
+static void close_if_open(int fd)
+{
+    if (fd >= 0)
+        close(fd);
+}
+
+void sockets_close(struct sockets *sockets)
+{
+    if (!sockets)
+        return;
+    close_if_open(sockets->receiver);
+    close_if_open(sockets->senders[CONTROL_CBT]);
+    close_if_open(sockets->senders[CONTROL_MEMBERSHIP]);
+    free(sockets);
+}
+
+int sockets_fd(const struct sockets *sockets)
+{
+    return sockets->receiver;
+}
+
+static int change_membership(struct sockets *sockets, int option, int ifindex)
+{
+    struct packet_mreq request = {.mr_ifindex = ifindex, .mr_type = PACKET_MR_ALLMULTI};
+
+    return setsockopt(sockets->receiver, SOL_PACKET, option, &request, sizeof(request)) ? -errno
+                                                                                        : 0;
+}
+
+int sockets_hold_multicast(struct sockets *sockets, int ifindex)
+{
+    return change_membership(sockets, PACKET_ADD_MEMBERSHIP, ifindex);
+}
+
+void sockets_release_multicast(struct sockets *sockets, int ifindex)
+{
+    change_membership(sockets, PACKET_DROP_MEMBERSHIP, ifindex);
+}
+
+enum fault ipv4_decode(const uint8_t *data, size_t size, struct control_packet *packet)
+{
+    struct iphdr header;
+
+    if (size < sizeof(header))
+        return FAULT_IP_TRUNCATED;
+    memcpy(&header, data, sizeof(header));
+
+    size_t header_size = (size_t)header.ihl * 4, total_size = ntohs(header.tot_len);
+
+    if (header.version != IPVERSION || header_size < sizeof(header) || total_size < header_size)
+        return FAULT_IP_BAD_HEADER;
+    if (size < total_size)
+        return FAULT_IP_TRUNCATED;
+    if (internet_checksum(data, header_size) != 0)
+        return FAULT_IP_BAD_CHECKSUM;
+    if (ntohs(header.frag_off) & (IP_MF | IP_OFFMASK))
+        return FAULT_IP_FRAGMENT;
+    *packet = (struct control_packet){
+        .protocol = header.protocol == CBT_IP_PROTOCOL ? CONTROL_CBT : CONTROL_MEMBERSHIP,
+        .link = LINK_NONE,
+        .source = addr_from_wire(FAMILY_IPV4, &header.saddr),
+        .destination = addr_from_wire(FAMILY_IPV4, &header.daddr),
+        .data = data + header_size,
+        .size = total_size - header_size, /* the frame may be padded */
+    };
+    return FAULT_NONE;
+}
+
+bool sockets_receive(struct sockets *sockets, sockets_handler *handler, void *context)
+{
+    struct sockaddr_ll origins[BATCH];
+    struct iovec vectors[BATCH];
+    struct mmsghdr messages[BATCH];
+
+    for (int i = 0; i < BATCH; i++) {
+        vectors[i] = (struct iovec){sockets->buffers[i], sizeof(sockets->buffers[i])};
+        messages[i].msg_hdr = (struct msghdr){
+            .msg_name = &origins[i],
+            .msg_namelen = sizeof(origins[i]),
+            .msg_iov = &vectors[i],
+            .msg_iovlen = 1,
+        };
+    }
+
+    int count = recvmmsg(sockets->receiver, messages, BATCH, 0, NULL);
+
+    for (int i = 0; i < count; i++) {
+        struct control_packet packet = {0};
+        enum fault fault = ipv4_decode(sockets->buffers[i], messages[i].msg_len, &packet);
+
+        handler(context, origins[i].sll_ifindex, fault, &packet);
+    }
+    return count == BATCH;
+}
+
+unsigned sockets_take_overruns(struct sockets *sockets)
+{
+    struct tpacket_stats stats = {0};
+    socklen_t size = sizeof(stats);
+
+    getsockopt(sockets->receiver, SOL_PACKET, PACKET_STATISTICS, &stats, &size);
+    return stats.tp_drops;
+}
+
+int sockets_send(struct sockets *sockets, int ifindex, const struct control_packet *packet)
+{
+    struct sockaddr_in destination = {.sin_family = AF_INET};
+    struct in_pktinfo origin = {.ipi_ifindex = ifindex};
+    _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(origin))] = {0};
+    struct iovec payload = {(void *)packet->data, packet->size};
+    struct msghdr message = {
+        .msg_name = &destination,
+        .msg_namelen = sizeof(destination),
+        .msg_iov = &payload,
+        .msg_iovlen = 1,
+        .msg_control = control,
+        .msg_controllen = sizeof(control),
+    };
+    struct cmsghdr *option = CMSG_FIRSTHDR(&message);
+
+    memcpy(&destination.sin_addr, addr_wire(&packet->destination), sizeof(struct in_addr));
+    memcpy(&origin.ipi_spec_dst, addr_wire(&packet->source), sizeof(struct in_addr));
+    option->cmsg_level = IPPROTO_IP;
+    option->cmsg_type = IP_PKTINFO;
+    option->cmsg_len = CMSG_LEN(sizeof(origin));
+    memcpy(CMSG_DATA(option), &origin, sizeof(origin));
+    /* Every destination is a neighbour, whatever gateway the routing table has for it. */
+    return sendmsg(sockets->senders[packet->protocol], &message, MSG_DONTROUTE) < 0 ? -errno : 0;
+}
