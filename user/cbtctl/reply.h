@@ -1,0 +1,25 @@
+/* One exchange with the daemon. Each function has printed why when it fails. */
+#ifndef CBTCTL_REPLY_H
+#define CBTCTL_REPLY_H
+
+#include <jansson.h>
+#include <stdbool.h>
+
+/* The rows stay text until they are wanted, which keeps 100,000 of them small. */
+struct reply {
+    char *text;
+    char *cursor, *end; /* the rows not yet taken */
+};
+
+/* Reads the whole reply, so that a slow reader of the output never holds up the daemon. */
+bool reply_fetch(struct reply *reply, const char *socket_path, const char *report);
+void reply_free(struct reply *reply);
+/* The next row as it was sent, or NULL after the last. */
+const char *reply_next_text(struct reply *reply);
+/* The same parsed, for the caller to release. It exits if the row is not JSON. */
+json_t *reply_next(struct reply *reply);
+
+/* Passes an allocation through, and exits if it failed. */
+void *must(void *allocation);
+
+#endif

@@ -1,0 +1,84 @@
+/* The configuration, and its parser. Nothing here touches the system but config_add_file(). */
+#ifndef CBTD_CONFIG_H
+#define CBTD_CONFIG_H
+
+#include <net/if.h>
+
+#include "linux/datapath.h"
+#include "proto/router.h"
+
+enum {
+    CONFIG_PATTERN_SIZE = 64,
+    CONFIG_STATEMENT_SIZE = 256,
+    CONFIG_MAX_INTERFACES = 4096,
+    CONFIG_MAX_FILE_SIZE = 64 << 20,
+};
+
+/* Where a statement stands. The file's name must outlive the configuration. */
+struct config_place {
+    const char *file; /* NULL for a setting that has its default */
+    unsigned line;
+};
+
+struct interface_config {
+    struct config_place place;
+    char pattern[CONFIG_PATTERN_SIZE];
+    uint8_t preference;
+    enum datapath_mode datapath;
+    bool point_to_point;
+};
+
+struct core_config {
+    struct config_place place;
+    struct core_mapping mapping;
+};
+
+struct join_config {
+    struct config_place place;
+    struct addr group;
+    char interface[IF_NAMESIZE];
+};
+
+enum timer_name {
+#define X(field, name, default_value) TIMER_##field,
+    INTERVALS(X)
+#undef X
+    TIMER_COUNT
+};
+
+/* It starts zeroed, takes statements, and is usable after config_finish(). */
+struct config {
+    struct interface_config *interfaces;
+    struct core_config *cores;
+    struct join_config *joins;
+    size_t interface_count, core_count, join_count;
+    struct intervals intervals;
+    unsigned max_groups;
+    struct config_place timer_places[TIMER_COUNT], max_rtx_place, max_groups_place;
+};
+
+struct config_errors {
+    /* The message is printable UTF-8. The line is 0 for a fault of the whole file. */
+    void (*report)(void *context, struct config_place place, const char *message);
+    void *context;
+    unsigned count;
+};
+
+/* Reads statements from bytes in any of the encodings that editors save. */
+void config_add_text(struct config *config, struct config_place start, const void *bytes,
+                     size_t size, struct config_errors *errors);
+void config_add_file(struct config *config, const char *path, struct config_errors *errors);
+/* Fills in the defaults, and checks the statements against each other. */
+void config_finish(struct config *config, struct config_errors *errors);
+void config_free(struct config *config);
+
+/* The statement with exactly that name, else the first whose glob matches, else NULL. */
+const struct interface_config *config_match_interface(const struct config *config,
+                                                      const char *name);
+bool config_is_glob(const char *pattern);
+
+/* The configuration in force as statements, defaults included. False past the last one. */
+bool config_statement(const struct config *config, size_t index, char text[CONFIG_STATEMENT_SIZE],
+                      struct config_place *place);
+
+#endif

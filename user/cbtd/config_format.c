@@ -1,0 +1,55 @@
+/* Writes a configuration back as statements, which parse to the same configuration. */
+#include <stdio.h>
+
+#include "cbtd/config_words.h"
+
+static void format_interface(const struct interface_config *interface, char *text)
+{
+    char preference[24] = "";
+
+    if (interface->preference != DEFAULT_PREFERENCE)
+        snprintf(preference, sizeof(preference), " preference %u", interface->preference);
+    snprintf(text, CONFIG_STATEMENT_SIZE, "interface %s%s datapath %s%s", interface->pattern,
+             preference, datapath_mode_name(interface->datapath),
+             interface->point_to_point ? " point-to-point" : "");
+}
+
+/* Says whether the index falls among the next `count` statements, and otherwise steps over them. */
+static bool among(size_t *index, size_t count)
+{
+    if (*index < count)
+        return true;
+    *index -= count;
+    return false;
+}
+
+bool config_statement(const struct config *config, size_t index, char text[CONFIG_STATEMENT_SIZE],
+                      struct config_place *place)
+{
+    if (among(&index, config->interface_count)) {
+        format_interface(&config->interfaces[index], text);
+        *place = config->interfaces[index].place;
+    } else if (among(&index, config->core_count)) {
+        const struct core_mapping *mapping = &config->cores[index].mapping;
+
+        snprintf(text, CONFIG_STATEMENT_SIZE, "core %s group %s", addr_text(&mapping->core).text,
+                 prefix_text(&mapping->groups).text);
+        *place = config->cores[index].place;
+    } else if (among(&index, config->join_count)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "join %s interface %s",
+                 addr_text(&config->joins[index].group).text, config->joins[index].interface);
+        *place = config->joins[index].place;
+    } else if (among(&index, TIMER_COUNT)) {
+        format_timer(config, (enum timer_name)index, text);
+        *place = config->timer_places[index];
+    } else if (among(&index, 1)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "max-rtx %u", config->intervals.max_rtx);
+        *place = config->max_rtx_place;
+    } else if (among(&index, 1)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "max-groups %u", config->max_groups);
+        *place = config->max_groups_place;
+    } else {
+        return false;
+    }
+    return true;
+}

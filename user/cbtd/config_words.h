@@ -1,0 +1,59 @@
+/* What statements are parsed with: a line as words, and the kinds of value that a word can be. */
+#ifndef CBTD_CONFIG_WORDS_H
+#define CBTD_CONFIG_WORDS_H
+
+#include "cbtd/config.h"
+#include "linux/log.h"
+
+#define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
+
+struct parser {
+    struct config *config;
+    struct config_errors *errors;
+    struct config_place place;
+    char *rest;           /* of the line */
+    const char *previous; /* the last word taken */
+};
+
+/* The words that may stand somewhere: the first member of each row of a table. */
+struct keywords {
+    const void *rows;
+    size_t count, row_size;
+};
+
+#define KEYWORDS(table) ((struct keywords){table, COUNT_OF(table), sizeof((table)[0])})
+
+struct duration_text {
+    char text[24];
+};
+
+/* Bytes as UTF-8 with "\n" line ends, terminated, for the caller to free. NULL without memory. */
+char *config_decode(const uint8_t *bytes, size_t size, size_t *decoded_size);
+
+/* Always returns false. */
+PRINTF_LIKE(2) bool parse_error(struct parser *parser, const char *format, ...);
+bool at_line_end(struct parser *parser);
+
+/* Each takes one word. If that is missing or wrong, it reports what was expected and fails. */
+const char *take_word(struct parser *parser, const char *expected);
+/* Returns the row's index, or -1. Case is ignored. */
+int take_keyword(struct parser *parser, const char *what, struct keywords keywords);
+bool take_number(struct parser *parser, unsigned lowest, unsigned highest, unsigned *number);
+bool take_duration(struct parser *parser, usec_t *duration);
+bool take_router_address(struct parser *parser, struct addr *addr);
+bool take_group(struct parser *parser, struct addr *group);
+bool take_group_prefix(struct parser *parser, struct prefix *prefix);
+bool take_interface_name(struct parser *parser, bool allow_glob, char *name);
+
+/* In the largest unit that keeps it exact. */
+struct duration_text duration_text(usec_t duration);
+
+/* config_timers.c */
+bool parse_timer(struct parser *parser);
+void finish_timers(struct parser *parser);
+void format_timer(const struct config *config, enum timer_name timer,
+                  char text[CONFIG_STATEMENT_SIZE]);
+/* Notes that a setting is made here, or reports where it was made before. */
+bool claim_setting(struct parser *parser, const char *name, struct config_place *place);
+
+#endif

@@ -1,0 +1,24 @@
+/* The control socket, which answers cbtctl. */
+#ifndef CBTD_CONTROL_H
+#define CBTD_CONTROL_H
+
+#include "cbtd/daemon.h"
+
+struct report_type;
+
+/* Returns NULL after logging why. */
+struct control *control_open(struct daemon *daemon, const char *path);
+/* Drops the clients and removes the socket. NULL is allowed. */
+void control_close(struct control *control);
+
+enum request_status {
+    REQUEST_INCOMPLETE,
+    REQUEST_TOO_LONG,
+    REQUEST_UNKNOWN,
+    REQUEST_SHOW,
+};
+
+/* Judges the bytes that a client has sent so far. Sets `type` for REQUEST_SHOW. */
+enum request_status request_parse(const char *bytes, size_t size, const struct report_type **type);
+
+#endif

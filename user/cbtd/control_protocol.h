@@ -1,0 +1,32 @@
+/*
+ * What cbtd and cbtctl say on the control socket.
+ *
+ * The client sends one line, such as "show groups". The daemon sends one JSON object a line, and
+ * then a closing line: "ok", or "error " and a message. A reply without one was cut short.
+ */
+#ifndef CBTD_CONTROL_PROTOCOL_H
+#define CBTD_CONTROL_PROTOCOL_H
+
+#include <stdbool.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+
+#define CONTROL_DEFAULT_SOCKET "/run/cbtd.sock"
+#define CONTROL_MAX_REQUEST 256 /* with its newline */
+#define CONTROL_OK "ok"
+#define CONTROL_ERROR "error "
+
+/* False if the path is empty or too long for a socket. */
+static inline bool control_address(const char *path, struct sockaddr_un *address)
+{
+    size_t length = strlen(path);
+
+    *address = (struct sockaddr_un){.sun_family = AF_UNIX};
+    if (length == 0 || length >= sizeof(address->sun_path))
+        return false;
+    memcpy(address->sun_path, path, length);
+    return true;
+}
+
+#endif

@@ -1,0 +1,214 @@
+/*
+ * Joins need a path through a CBT link with a next hop of the core's family. Tunnelled packets
+ * are plain unicast, so the data plane takes the first live path of any kind.
+ */
+#include "cbtd/cores.h"
+
+#include <stdlib.h>
+
+#include "cbtd/daemon.h"
+
+#define RETRY_INTERVAL SECOND
+
+static bool runs(const struct daemon *daemon, int ifindex)
+{
+    const struct device *device = devices_find(daemon->devices, ifindex);
+
+    return device && device_running(device);
+}
+
+/* The kernel may not yet have marked the paths through a link that it has announced as down. */
+static void look_up(struct daemon *daemon, const struct addr *destination, struct fib_route *route)
+{
+    int error = fib_lookup(daemon->fib, destination, route);
+    unsigned live = 0;
+
+    if (error) {
+        daemon_fault(daemon, FAULT_ROUTE_LOOKUP_FAILED, "cannot look up the route to %s: %s",
+                     addr_text(destination).text, strerror(-error));
+        job_schedule(&daemon->jobs[JOB_ROUTES], RETRY_INTERVAL);
+    }
+    for (unsigned i = 0; i < route->path_count; i++) {
+        if (runs(daemon, route->paths[i].ifindex))
+            route->paths[live++] = route->paths[i];
+    }
+    route->path_count = live;
+}
+
+void cores_find_route(struct daemon *daemon, const struct addr *destination, struct route *route)
+{
+    enum family family = addr_family(destination);
+    struct fib_route found;
+
+    look_up(daemon, destination, &found);
+    *route = (struct route){.kind = found.local ? ROUTE_LOCAL : ROUTE_NONE};
+    for (unsigned i = 0; i < found.path_count && route->path_count < ROUTE_MAX_PATHS; i++) {
+        const struct fib_path *path = &found.paths[i];
+        const struct link *link = links_find(&daemon->links, path->ifindex);
+
+        if (addr_family(&path->next_hop) != family)
+            route->kind = ROUTE_OTHER_FAMILY;
+        else if (!link || !link->families[family].active)
+            route->kind = ROUTE_OTHER_INTERFACE;
+        else
+            route->paths[route->path_count++] = (struct route_path){link->id, path->next_hop};
+    }
+    if (route->path_count)
+        route->kind = ROUTE_VIA;
+}
+
+int compare_addrs(const void *a, const void *b)
+{
+    return addr_compare(a, b);
+}
+
+bool cores_is_local(const struct cores *cores, const struct addr *addr)
+{
+    return cores->local &&
+           bsearch(addr, cores->local, cores->local_count, sizeof(*addr), compare_addrs);
+}
+
+/* Sorted, without repeats, for the caller to free. NULL without memory. */
+static struct addr *list_local(const struct devices *devices, size_t *count)
+{
+    size_t total = 0;
+
+    for (const struct device *device = NULL; (device = devices_next(devices, device));)
+        total += device->address_count;
+
+    struct addr *list = calloc(total + 1, sizeof(*list));
+
+    if (!list)
+        return NULL;
+    total = *count = 0;
+    for (const struct device *device = NULL; (device = devices_next(devices, device));) {
+        for (size_t i = 0; i < device->address_count; i++)
+            list[total++] = device->addresses[i].local;
+    }
+    qsort(list, total, sizeof(*list), compare_addrs);
+    for (size_t i = 0; i < total; i++) {
+        if (addr_is_unicast(&list[i]) && (*count == 0 || !addr_equal(&list[*count - 1], &list[i])))
+            list[(*count)++] = list[i];
+    }
+    return list;
+}
+
+static bool refresh_local(struct daemon *daemon)
+{
+    struct cores *cores = &daemon->cores;
+    size_t count;
+    struct addr *list = list_local(daemon->devices, &count);
+
+    if (!list)
+        return false;
+
+    bool same = cores->installed && count == cores->local_count &&
+                memcmp(list, cores->local, count * sizeof(*list)) == 0;
+
+    free(cores->local);
+    cores->local = list;
+    cores->local_count = count;
+    return same || datapath_set_local_addresses(daemon->datapath, list, count) == 0;
+}
+
+static void describe(struct daemon *daemon, const struct core_mapping *mapping,
+                     struct datapath_core *entry)
+{
+    struct fib_route route;
+
+    look_up(daemon, &mapping->core, &route);
+    /* Padding too, as entries are compared whole. */
+    memset(entry, 0, sizeof(*entry));
+    entry->groups = mapping->groups;
+    entry->core = mapping->core;
+    entry->is_local = route.local;
+    if (route.path_count == 0 ||
+        fib_source(daemon->fib, &mapping->core, route.paths[0].ifindex, &entry->source) < 0)
+        return;
+    entry->ifindex = (unsigned)route.paths[0].ifindex;
+    entry->next_hop = route.paths[0].next_hop;
+    entry->mtu = route.mtu;
+}
+
+static void report_route(struct daemon *daemon, const struct datapath_core *entry)
+{
+    struct addr_text core = addr_text(&entry->core), groups = prefix_text(&entry->groups);
+    const struct device *device = devices_find(daemon->devices, (int)entry->ifindex);
+    struct log_limit *limit = &daemon->cores.route_limit;
+
+    if (entry->is_local)
+        log_notice_limited(limit, "core %s for %s: this router", core.text, groups.text);
+    else if (!device)
+        log_notice_limited(limit, "core %s for %s: no route to it", core.text, groups.text);
+    else if (addr_family(&entry->next_hop) != addr_family(&entry->core))
+        log_notice_limited(limit,
+                           "core %s for %s: joins cannot follow its IPv6 next hop %s; add a route "
+                           "with an IPv4 next hop",
+                           core.text, groups.text, addr_text(&entry->next_hop).text);
+    else
+        log_notice_limited(limit, "core %s for %s: through %s on %s%s", core.text, groups.text,
+                           addr_text(&entry->next_hop).text, device->name,
+                           links_statement(daemon, device) ? ""
+                                                           : ", which has no interface statement");
+}
+
+static bool refresh_entries(struct daemon *daemon)
+{
+    const struct config *config = daemon->config;
+    struct cores *cores = &daemon->cores;
+    bool same = cores->installed;
+
+    for (size_t i = 0; i < config->core_count; i++) {
+        struct datapath_core entry;
+
+        describe(daemon, &config->cores[i].mapping, &entry);
+        if (memcmp(&entry, &cores->entries[i], sizeof(entry)) == 0)
+            continue;
+        memcpy(&cores->entries[i], &entry, sizeof(entry));
+        report_route(daemon, &entry);
+        same = false;
+    }
+    return same || datapath_set_cores(daemon->datapath, cores->entries, config->core_count) == 0;
+}
+
+void cores_refresh(struct daemon *daemon)
+{
+    bool local_installed = refresh_local(daemon), entries_installed = refresh_entries(daemon);
+
+    daemon->cores.installed = local_installed && entries_installed;
+    if (!daemon->cores.installed) {
+        daemon->faults[FAULT_DATAPATH_FAILED]++;
+        job_schedule(&daemon->jobs[JOB_ROUTES], 10 * RETRY_INTERVAL);
+    }
+    for_each_instance(instance, daemon)
+        router_routes_changed(instance->router, clock_now());
+}
+
+static bool give_mappings(struct instance *instance)
+{
+    const struct config *config = instance->daemon->config;
+    struct core_mapping mappings[CBT_MAX_CORE_MAPPINGS];
+    size_t count = 0;
+
+    for (size_t i = 0; i < config->core_count; i++) {
+        if (addr_family(&config->cores[i].mapping.core) == instance->family)
+            mappings[count++] = config->cores[i].mapping;
+    }
+    return router_set_cores(instance->router, clock_now(), mappings, count) == 0;
+}
+
+bool cores_start(struct daemon *daemon)
+{
+    daemon->cores.entries = calloc(daemon->config->core_count + 1, sizeof(*daemon->cores.entries));
+    for_each_instance(instance, daemon) {
+        if (!give_mappings(instance))
+            return false;
+    }
+    return daemon->cores.entries != NULL;
+}
+
+void cores_free(struct cores *cores)
+{
+    free(cores->entries);
+    free(cores->local);
+}

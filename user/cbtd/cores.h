@@ -1,0 +1,31 @@
+/* The core mappings and the routes to them, as the routers and the data plane each need them. */
+#ifndef CBTD_CORES_H
+#define CBTD_CORES_H
+
+#include "linux/datapath.h"
+#include "linux/log.h"
+#include "proto/host.h"
+#include "proto/timer.h"
+
+struct daemon;
+
+struct cores {
+    struct datapath_core *entries; /* one for each core statement, in their order */
+    struct addr *local;            /* this machine's addresses, sorted */
+    size_t local_count;
+    bool installed; /* the data plane holds both lists as they are here */
+    struct log_limit route_limit;
+    usec_t devices_changed; /* when a link or an address last did */
+};
+
+/* Sets errno on failure. */
+bool cores_start(struct daemon *daemon);
+void cores_free(struct cores *cores);
+/* The job: looks every core up again after a route, a link or an address has changed. */
+void cores_refresh(struct daemon *daemon);
+void cores_find_route(struct daemon *daemon, const struct addr *destination, struct route *route);
+bool cores_is_local(const struct cores *cores, const struct addr *addr);
+/* addr_compare() for qsort() and its like. */
+int compare_addrs(const void *a, const void *b);
+
+#endif

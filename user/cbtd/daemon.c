@@ -1,0 +1,283 @@
+/*
+ * Start, the event loop, and stop. Each descriptor has a watch and each piece of deferred work a
+ * job; all of them do a bounded amount and return, so nothing starves the protocol's timers.
+ */
+#include "cbtd/daemon.h"
+
+#include <errno.h>
+#include <signal.h>
+#include <stdlib.h>
+
+#include "cbtd/control.h"
+#include "cbtd/instance.h"
+#include "linux/netlink.h"
+#include "linux/privileges.h"
+
+#define TICK (DATAPATH_TICK_MS * MILLISECOND)
+#define SHORTEST_LEASE (4 * TICK)
+#define RESYNC_RETRY (100 * MILLISECOND)
+/* The kernel announces a link or address change before it has withdrawn the routes through it. */
+#define ROUTES_SETTLE (200 * MILLISECOND)
+
+enum {
+    LOCAL_JOINS_GROUP = 37, /* RTNLGRP_IPV4_MCADDR, since Linux 6.14 */
+    FIRST_DUMP_TRIES = 100,
+};
+
+/*
+ * No neighbour can take over a role in less than HOLDTIME (RFC 2189 section 4.1), so a dead
+ * daemon's forwarding ends first. The floor keeps a busy machine from pausing its own traffic.
+ */
+void daemon_keep_lease(struct daemon *daemon)
+{
+    usec_t holdtime = daemon->config->intervals.holdtime, now = clock_now();
+    usec_t lease = holdtime > SHORTEST_LEASE ? holdtime : SHORTEST_LEASE;
+
+    if (now - daemon->lease_renewed < TICK / 2)
+        return;
+    daemon->lease_renewed = now;
+    if (datapath_renew_lease(daemon->datapath, (unsigned)(lease / MILLISECOND)) < 0)
+        daemon->faults[FAULT_DATAPATH_FAILED]++;
+}
+
+static void tick(struct daemon *daemon)
+{
+    job_schedule(&daemon->jobs[JOB_TICK], TICK);
+    datapath_tick(daemon->datapath);
+    instances_count_overruns(daemon);
+}
+
+static void note_device_change(struct daemon *daemon)
+{
+    job_schedule_gathered(&daemon->jobs[JOB_ROUTES]);
+    job_schedule(&daemon->jobs[JOB_ROUTES_AGAIN], ROUTES_SETTLE);
+    daemon->cores.devices_changed = clock_now();
+}
+
+static void look_at_routes_again(struct daemon *daemon)
+{
+    job_schedule(&daemon->jobs[JOB_ROUTES], 0);
+    if (clock_now() - daemon->cores.devices_changed < ROUTES_SETTLE / 2)
+        job_schedule(&daemon->jobs[JOB_ROUTES_AGAIN], ROUTES_SETTLE);
+}
+
+static void on_device_changed(void *daemon, const struct device *device)
+{
+    links_device_changed(daemon, device);
+    note_device_change(daemon);
+}
+
+static void on_device_removed(void *daemon, const struct device *device)
+{
+    links_device_removed(daemon, device);
+    note_device_change(daemon);
+}
+
+static void resync_devices(struct daemon *daemon)
+{
+    if (devices_resync(daemon->devices) < 0)
+        job_schedule(&daemon->jobs[JOB_RESYNC], RESYNC_RETRY);
+}
+
+static void read_devices(struct daemon *daemon)
+{
+    int error = devices_read(daemon->devices);
+
+    if (!error)
+        return;
+    daemon_fault(daemon, FAULT_NETLINK_OVERRUN,
+                 "missed some interface changes (%s); reading all interfaces again",
+                 strerror(-error));
+    resync_devices(daemon);
+}
+
+static void read_routes(struct daemon *daemon)
+{
+    fib_acknowledge(daemon->fib);
+    job_schedule_gathered(&daemon->jobs[JOB_ROUTES]);
+}
+
+static void read_local_joins(struct daemon *daemon)
+{
+    netlink_discard(daemon->local_joins);
+    job_schedule_gathered(&daemon->jobs[JOB_LISTENERS]);
+}
+
+static void refresh_listeners(struct daemon *daemon)
+{
+    datapath_refresh_listeners(daemon->datapath);
+}
+
+static void request_stop(struct daemon *daemon)
+{
+    daemon->stopping = true;
+}
+
+static void refuse_reload(struct daemon *daemon)
+{
+    (void)daemon;
+    log_warning("SIGHUP is ignored; restart cbtd to apply a changed configuration");
+}
+
+static void on_watch(evutil_socket_t fd, short what, void *context)
+{
+    struct watch *watch = context;
+
+    (void)fd, (void)what;
+    watch->run(watch->daemon);
+}
+
+/* `source` is a descriptor for EV_READ, and a signal for EV_SIGNAL. */
+static bool watch(struct daemon *daemon, int source, short what, void (*run)(struct daemon *daemon))
+{
+    if (daemon->watch_count == MAX_WATCHES)
+        abort();
+
+    struct watch *added = &daemon->watches[daemon->watch_count++];
+
+    *added = (struct watch){.daemon = daemon, .run = run};
+    added->event = event_new(daemon->base, source, (short)(what | EV_PERSIST), on_watch, added);
+    return added->event && event_add(added->event, NULL) == 0;
+}
+
+static bool fail(const char *action, int error)
+{
+    log_error("cannot %s: %s", action, strerror(error));
+    return false;
+}
+
+static bool open_loop(struct daemon *daemon)
+{
+    static void (*const jobs[JOB_COUNT])(struct daemon *) = {
+        [JOB_TIMERS] = instances_run_timers, [JOB_TICK] = tick,
+        [JOB_LINKS] = links_apply_changes,   [JOB_RESYNC] = resync_devices,
+        [JOB_ROUTES] = cores_refresh,        [JOB_ROUTES_AGAIN] = look_at_routes_again,
+        [JOB_LISTENERS] = refresh_listeners,
+    };
+    struct event_config *options = event_config_new();
+
+    if (!options)
+        return false;
+    event_config_set_flag(options, EVENT_BASE_FLAG_PRECISE_TIMER | EVENT_BASE_FLAG_NO_CACHE_TIME);
+    daemon->base = event_base_new_with_config(options);
+    event_config_free(options);
+    for (size_t i = 0; i < JOB_COUNT; i++) {
+        if (!daemon->base || !job_init(&daemon->jobs[i], daemon, jobs[i]))
+            return false;
+    }
+    signal(SIGPIPE, SIG_IGN);
+    return watch(daemon, SIGTERM, EV_SIGNAL, request_stop) &&
+           watch(daemon, SIGINT, EV_SIGNAL, request_stop) &&
+           watch(daemon, SIGHUP, EV_SIGNAL, refuse_reload);
+}
+
+static bool open_netlink(struct daemon *daemon)
+{
+    static const int local_joins = LOCAL_JOINS_GROUP;
+    struct device_listener listener = {daemon, on_device_changed, on_device_removed};
+
+    daemon->local_joins = netlink_open(&local_joins, 1);
+    if (daemon->local_joins &&
+        !watch(daemon, mnl_socket_get_fd(daemon->local_joins), EV_READ, read_local_joins))
+        return false;
+    daemon->devices = devices_open(&listener);
+    if (!daemon->devices || !watch(daemon, devices_fd(daemon->devices), EV_READ, read_devices))
+        return false;
+    daemon->fib = fib_open();
+    return daemon->fib && watch(daemon, fib_fd(daemon->fib), EV_READ, read_routes);
+}
+
+static bool open_sockets(struct daemon *daemon)
+{
+    daemon->sockets = sockets_open();
+    if (daemon->sockets && watch(daemon, sockets_fd(daemon->sockets), EV_READ, instances_receive))
+        return true;
+    if (errno != EAFNOSUPPORT)
+        return fail("open the sockets for CBT and IGMP", errno);
+    log_error("packet sockets are not available; use a kernel with CONFIG_PACKET, and allow "
+              "AF_PACKET in any sandbox around cbtd");
+    return false;
+}
+
+static bool start_links(struct daemon *daemon)
+{
+    int error = -EAGAIN;
+
+    for (int tries = 0; tries < FIRST_DUMP_TRIES && error == -EAGAIN; tries++)
+        error = devices_resync(daemon->devices);
+    if (error)
+        return fail("list the interfaces", -error);
+    links_start(daemon);
+    return true;
+}
+
+static bool start(struct daemon *daemon, const struct daemon_options *options)
+{
+    struct datapath_options datapath = {options->pin_dir, daemon->config->max_groups};
+
+    if (!privileges_suffice())
+        return false;
+    if (!open_loop(daemon))
+        return fail("start the event loop", errno);
+    /* First, so that a second daemon is refused before it disturbs the first. */
+    daemon->control = control_open(daemon, options->socket_path);
+    if (!daemon->control || datapath_open(&datapath, &daemon->datapath) < 0 ||
+        !open_sockets(daemon))
+        return false;
+    if (!open_netlink(daemon))
+        return fail("follow interfaces and routes through netlink", errno);
+    if (!instances_start(daemon) || !cores_start(daemon))
+        return fail("start the protocol", errno);
+    if (!start_links(daemon))
+        return false;
+    cores_refresh(daemon);
+    tick(daemon);
+    return true;
+}
+
+static bool run_loop(struct daemon *daemon)
+{
+    while (!daemon->stopping) {
+        daemon_keep_lease(daemon);
+        instances_schedule_timers(daemon);
+        if (event_base_loop(daemon->base, EVLOOP_ONCE) < 0)
+            return fail("wait for events", errno);
+    }
+    log_info("stopping: leaving the trees");
+    return true;
+}
+
+static void stop(struct daemon *daemon)
+{
+    instances_stop(daemon);
+    datapath_close(daemon->datapath);
+    /* Last of what others can see, so that a daemon that follows finds everything released. */
+    control_close(daemon->control);
+    for (size_t i = 0; i < daemon->watch_count; i++) {
+        if (daemon->watches[i].event)
+            event_free(daemon->watches[i].event);
+    }
+    for (size_t i = 0; i < JOB_COUNT; i++)
+        job_destroy(&daemon->jobs[i]);
+    links_free(&daemon->links);
+    cores_free(&daemon->cores);
+    fib_close(daemon->fib);
+    devices_close(daemon->devices);
+    netlink_close(daemon->local_joins);
+    sockets_close(daemon->sockets);
+    if (daemon->base)
+        event_base_free(daemon->base);
+}
+
+bool daemon_run(const struct config *config, const struct daemon_options *options)
+{
+    struct daemon daemon = {.config = config, .started = clock_now()};
+    bool success = start(&daemon, options);
+
+    if (success) {
+        log_info("cbtd " CBTD_VERSION " is ready; control socket %s", options->socket_path);
+        success = run_loop(&daemon);
+    }
+    stop(&daemon);
+    return success;
+}

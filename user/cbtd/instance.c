@@ -1,0 +1,167 @@
+/* The callbacks of struct host, and the calls into each family's router. */
+#include "cbtd/instance.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <sys/random.h>
+
+static const char *const fault_help[FAULT_COUNT] = {
+#define X(NAME, name, help) [FAULT_##NAME] = (help),
+    FAULTS(X)
+#undef X
+};
+
+static void send_packet(void *context, const struct control_packet *packet)
+{
+    struct daemon *daemon = ((struct instance *)context)->daemon;
+    const struct link *link = daemon->links.by_id[packet->link];
+    int error = sockets_send(daemon->sockets, link->ifindex, packet);
+
+    if (error)
+        daemon_fault(daemon, FAULT_SEND_FAILED, "%s: cannot send to %s: %s%s", link->name,
+                     addr_text(&packet->destination).text, strerror(-error),
+                     error == -EPERM ? "; let IP protocols 2 and 7 out through the firewall" : "");
+}
+
+static void find_route(void *context, const struct addr *destination, struct route *route)
+{
+    cores_find_route(((struct instance *)context)->daemon, destination, route);
+}
+
+static int set_forwarding(void *context, const struct addr *group,
+                          const struct forwarding *forwarding)
+{
+    struct daemon *daemon = ((struct instance *)context)->daemon;
+
+    /* One call into the core can change every group. */
+    if (!daemon->stopping)
+        daemon_keep_lease(daemon);
+    return datapath_set_group(daemon->datapath, group, forwarding);
+}
+
+static void set_dr(void *context, link_id link, bool is_dr)
+{
+    struct instance *instance = context;
+
+    if (datapath_set_dr(instance->daemon->datapath, link, instance->family, is_dr) < 0)
+        instance->daemon->faults[FAULT_DATAPATH_FAILED]++;
+}
+
+/* As in "eth0: 239.1.1.1: refused: wrong CBT checksum (10.0.0.2)". */
+static void describe_event(const struct daemon *daemon, const struct proto_event *event, char *line,
+                           size_t size)
+{
+    const struct link *link = event->link == LINK_NONE ? NULL : daemon->links.by_id[event->link];
+    bool refused = event->type == EVENT_REFUSED;
+    const char *reason = refused ? proto_counter_help(event->counter) : event->reason;
+    bool has_peer = event->peer && !addr_is_any(event->peer);
+
+    snprintf(line, size, "%s%s%s%s%s%s%s%s%s%s", link ? link->name : "", link ? ": " : "",
+             event->group ? addr_text(event->group).text : "", event->group ? ": " : "",
+             event_text(event->type), reason ? ": " : "", reason ? reason : "",
+             has_peer ? " (" : "", has_peer ? addr_text(event->peer).text : "",
+             has_peer ? ")" : "");
+}
+
+static void log_event(void *context, const struct proto_event *event)
+{
+    struct daemon *daemon = ((struct instance *)context)->daemon;
+    enum event_level level = event_level(event->type);
+    char line[320];
+
+    if (level == EVENT_DETAIL && !log_enabled(LOG_LEVEL_DEBUG))
+        return;
+    describe_event(daemon, event, line, sizeof(line));
+    if (level == EVENT_DETAIL)
+        log_debug("%s", line);
+    else if (level == EVENT_NOTICE)
+        log_notice_limited(&daemon->event_limits[event->type], "%s", line);
+    else if (event->type == EVENT_REFUSED)
+        log_limited(&daemon->refusal_limits[event->counter], "%s", line);
+    else
+        log_limited(&daemon->event_limits[event->type], "%s", line);
+}
+
+bool instances_start(struct daemon *daemon)
+{
+    struct instance *instance = &daemon->instances[FAMILY_IPV4];
+    struct host host = {instance, send_packet, find_route, set_forwarding, set_dr, log_event};
+    struct router_config config = {
+        .family = FAMILY_IPV4,
+        .intervals = daemon->config->intervals,
+        .max_groups = daemon->config->max_groups,
+    };
+
+    if (getrandom(config.seed, sizeof(config.seed), 0) < 0)
+        return false;
+    *instance = (struct instance){.daemon = daemon, .family = config.family};
+    instance->router = router_new(&config, &host, clock_now());
+    return instance->router != NULL;
+}
+
+void instances_stop(struct daemon *daemon)
+{
+    for_each_instance(instance, daemon) {
+        router_shutdown(instance->router, clock_now());
+        router_free(instance->router);
+        instance->router = NULL;
+    }
+}
+
+static void receive_packet(void *context, int ifindex, enum fault fault,
+                           struct control_packet *packet)
+{
+    struct daemon *daemon = context;
+    const struct link *link = links_find(&daemon->links, ifindex);
+    enum family family = fault ? FAMILY_IPV4 : addr_family(&packet->source);
+
+    if (!link || !link->families[family].active)
+        return;
+    if (!fault && !addr_is_multicast(&packet->destination) &&
+        !addr_equal(&packet->destination, &link->families[family].config.address) &&
+        !cores_is_local(&daemon->cores, &packet->destination))
+        fault = FAULT_IP_NOT_FOR_US;
+    if (fault) {
+        daemon_fault(daemon, fault, "%s: refused: %s", link->name, fault_help[fault]);
+        return;
+    }
+    packet->link = link->id;
+    router_receive(daemon->instances[family].router, clock_now(), packet);
+}
+
+void instances_receive(struct daemon *daemon)
+{
+    usec_t deadline = clock_now() + TURN_BUDGET;
+
+    while (sockets_receive(daemon->sockets, receive_packet, daemon) && clock_now() < deadline)
+        continue;
+}
+
+void instances_count_overruns(struct daemon *daemon)
+{
+    unsigned lost = sockets_take_overruns(daemon->sockets);
+
+    if (lost == 0)
+        return;
+    daemon->faults[FAULT_RECEIVE_OVERRUN] += lost;
+    log_limited(&daemon->fault_limits[FAULT_RECEIVE_OVERRUN],
+                "lost %u control packets that came faster than they could be read", lost);
+}
+
+void instances_run_timers(struct daemon *daemon)
+{
+    for_each_instance(instance, daemon)
+        router_run_timers(instance->router, clock_now());
+}
+
+void instances_schedule_timers(struct daemon *daemon)
+{
+    struct job *job = &daemon->jobs[JOB_TIMERS];
+
+    for_each_instance(instance, daemon) {
+        usec_t deadline = router_next_deadline(instance->router), now = clock_now();
+
+        if (deadline < job->due)
+            job_schedule(job, deadline > now ? deadline - now : 0);
+    }
+}

@@ -1,0 +1,417 @@
+/*
+ * A device becomes a link when a statement names it and it has an address, so a glob that also
+ * matches bridge ports or bond slaves leaves them alone. The link keeps its number and its
+ * programs while the device is down; the routers know it only while it runs.
+ *
+ * A link is taken out of service as soon as the kernel says so. Bringing one in can take tens of
+ * milliseconds, so that is left to a job that does a few at a time.
+ */
+#include "cbtd/links.h"
+
+#include <stdlib.h>
+
+#include "cbtd/daemon.h"
+
+#define RETRY_INTERVAL (10 * SECOND)
+
+struct link *links_find(const struct links *links, int ifindex)
+{
+    struct link *link;
+
+    HASH_FIND_INT(links->by_ifindex, &ifindex, link);
+    return link;
+}
+
+const struct interface_config *links_statement(const struct daemon *daemon,
+                                               const struct device *device)
+{
+    const struct interface_config *statement = config_match_interface(daemon->config, device->name);
+
+    return statement && (device->flags & IFF_LOOPBACK) && config_is_glob(statement->pattern)
+               ? NULL
+               : statement;
+}
+
+static bool has_address(const struct device *device, const struct interface_config *statement,
+                        enum family family)
+{
+    struct link_config config;
+
+    return link_describe(device, statement, family, &config);
+}
+
+static bool deserves_link(struct daemon *daemon, const struct device *device)
+{
+    const struct interface_config *statement = links_statement(daemon, device);
+
+    if (!statement || (device->flags & IFF_LOOPBACK))
+        return false;
+    for_each_instance(instance, daemon) {
+        if (has_address(device, statement, instance->family))
+            return true;
+    }
+    return false;
+}
+
+const char *links_state(const struct daemon *daemon, const struct device *device,
+                        enum family family)
+{
+    const struct link *link = links_find(&daemon->links, device->ifindex);
+
+    if (link && link->families[family].active)
+        return "up";
+    if (device->flags & IFF_LOOPBACK)
+        return "loopback";
+    if (!(device->flags & IFF_UP))
+        return "down";
+    if (!device_running(device))
+        return "no-carrier";
+    if (!has_address(device, links_statement(daemon, device), family))
+        return "no-address";
+    if (!link)
+        return "over-limit";
+    return linkset_has(&daemon->links.failed, link->id) ? "failed" : "starting";
+}
+
+static void add_counts(uint64_t *sum, const uint64_t *counts)
+{
+    for (size_t type = 0; type < CBT_TYPE_COUNT; type++)
+        sum[type] += counts[type];
+}
+
+static void add_router_counts(const struct instance *instance, const struct link *link,
+                              struct control_counts *sum)
+{
+    struct link_status status;
+
+    if (!router_link_status(instance->router, link->id, &status))
+        return;
+    add_counts(sum->received, status.received);
+    add_counts(sum->sent, status.sent);
+}
+
+void links_count(struct daemon *daemon, const struct link *link, struct control_counts *sum,
+                 struct datapath_link_counters *traffic)
+{
+    if (!link->attached || datapath_link_counters(daemon->datapath, link->id, traffic) < 0)
+        *traffic = (struct datapath_link_counters){0};
+    add_counts(sum->arrived, traffic->control);
+    add_counts(sum->received, link->earlier.received);
+    add_counts(sum->sent, link->earlier.sent);
+    for_each_instance(instance, daemon)
+        add_router_counts(instance, link, sum);
+}
+
+static void set_joins(struct instance *instance, const struct link *link, bool permanent)
+{
+    const struct config *config = instance->daemon->config;
+
+    for (size_t i = 0; i < config->join_count; i++) {
+        const struct join_config *join = &config->joins[i];
+
+        /* The core counts and reports a join that it refuses. */
+        if (strcmp(join->interface, link->name) == 0 &&
+            addr_family(&join->group) == instance->family)
+            router_set_permanent_member(instance->router, clock_now(), link->id, &join->group,
+                                        permanent);
+    }
+}
+
+static void deactivate(struct instance *instance, struct link *link, const char *why)
+{
+    if (!link->families[instance->family].active)
+        return;
+    log_info("%s: %s; not routing on it", link->name, why);
+    add_router_counts(instance, link, &link->earlier);
+    link->families[instance->family].active = false;
+    link->since = clock_now();
+    router_remove_link(instance->router, clock_now(), link->id);
+}
+
+static void mark_changed(struct daemon *daemon, const struct link *link)
+{
+    linkset_add(&daemon->links.changed, link->id);
+    job_schedule(&daemon->jobs[JOB_LINKS], 0);
+}
+
+static void remove_link(struct daemon *daemon, struct link *link, const char *why)
+{
+    struct links *links = &daemon->links;
+    struct datapath_link_counters traffic;
+
+    for_each_instance(instance, daemon)
+        deactivate(instance, link, why);
+    links_count(daemon, link, &links->removed, &traffic);
+    if (link->attached) {
+        daemon_keep_lease(daemon);
+        datapath_remove_link(daemon->datapath, link->id);
+        sockets_release_multicast(daemon->sockets, link->ifindex);
+    }
+    linkset_remove(&links->changed, link->id);
+    linkset_remove(&links->failed, link->id);
+    links->by_id[link->id] = NULL;
+    HASH_DEL(links->by_ifindex, link);
+    free(link);
+    if (links->some_left_out) {
+        links->some_left_out = false;
+        job_schedule_gathered(&daemon->jobs[JOB_RESYNC]);
+    }
+}
+
+static struct link *add_link(struct daemon *daemon, const struct device *device)
+{
+    struct links *links = &daemon->links;
+    link_id id = 0;
+
+    while (id < CBT_MAX_LINKS && links->by_id[id])
+        id++;
+    if (id == CBT_MAX_LINKS) {
+        links->some_left_out = true;
+        daemon_fault(daemon, FAULT_INTERFACE_LIMIT,
+                     "%s: left out, as cbtd routes on at most %d interfaces", device->name,
+                     CBT_MAX_LINKS);
+        return NULL;
+    }
+
+    struct link *link = calloc(1, sizeof(*link));
+
+    if (link) {
+        link->id = id;
+        link->ifindex = device->ifindex;
+        link->since = clock_now();
+        memcpy(link->name, device->name, sizeof(link->name));
+        HASH_ADD_INT(links->by_ifindex, ifindex, link);
+        if (link->hh.tbl)
+            return links->by_id[id] = link;
+    }
+    free(link);
+    daemon_fault(daemon, FAULT_INTERFACE_FAILED, "%s: out of memory", device->name);
+    job_schedule(&daemon->jobs[JOB_RESYNC], RETRY_INTERVAL);
+    return NULL;
+}
+
+static void rename_link(struct daemon *daemon, struct link *link, const char *name)
+{
+    log_info("%s: renamed to %s", link->name, name);
+    for_each_instance(instance, daemon) {
+        if (link->families[instance->family].active)
+            set_joins(instance, link, false);
+    }
+    memcpy(link->name, name, sizeof(link->name));
+    for_each_instance(instance, daemon) {
+        if (link->families[instance->family].active)
+            set_joins(instance, link, true);
+    }
+}
+
+void links_device_changed(struct daemon *daemon, const struct device *device)
+{
+    struct link *link = links_find(&daemon->links, device->ifindex);
+
+    if (!deserves_link(daemon, device)) {
+        if (link)
+            remove_link(daemon, link,
+                        links_statement(daemon, device) ? "has no address" : "was renamed");
+        return;
+    }
+    if (!link)
+        link = add_link(daemon, device);
+    if (!link)
+        return;
+    if (strcmp(link->name, device->name) != 0)
+        rename_link(daemon, link, device->name);
+    if (!device_running(device)) {
+        for_each_instance(instance, daemon)
+            deactivate(instance, link, device->flags & IFF_UP ? "has no carrier" : "is down");
+    }
+    mark_changed(daemon, link);
+}
+
+void links_device_removed(struct daemon *daemon, const struct device *device)
+{
+    struct link *link = links_find(&daemon->links, device->ifindex);
+
+    if (link)
+        remove_link(daemon, link, "is gone");
+}
+
+static bool attach(struct daemon *daemon, struct link *link, const struct device *device)
+{
+    const struct interface_config *statement = links_statement(daemon, device);
+    struct prefix on_link[FAMILY_COUNT * CBT_MAX_LINK_PREFIXES];
+    struct datapath_link settings = {
+        .ifindex = (unsigned)device->ifindex,
+        .name = device->name,
+        .kind = device->kind,
+        .hardware_type = device->type,
+        .mtu = device->mtu,
+        .wanted = statement->datapath,
+        .on_link = on_link,
+    };
+
+    memcpy(settings.mac, device->mac, sizeof(settings.mac));
+    for_each_instance(instance, daemon) {
+        struct link_config config;
+
+        link_describe(device, statement, instance->family, &config);
+        memcpy(on_link + settings.on_link_count, config.on_link,
+               config.on_link_count * sizeof(*on_link));
+        settings.on_link_count += config.on_link_count;
+    }
+    daemon_keep_lease(daemon);
+    if (datapath_set_link(daemon->datapath, link->id, &settings) < 0)
+        return false;
+    if (link->attached)
+        return true;
+
+    int error = sockets_hold_multicast(daemon->sockets, link->ifindex);
+
+    if (error) {
+        log_error("%s: cannot receive all multicast: %s", link->name, strerror(-error));
+        datapath_remove_link(daemon->datapath, link->id);
+    }
+    link->attached = !error;
+    return link->attached;
+}
+
+static void announce(struct daemon *daemon, const struct link *link,
+                     const struct link_config *config)
+{
+    struct datapath_choice choice = datapath_link_choice(daemon->datapath, link->id);
+
+    log_info("%s: routing as %s on a %s link, with %s (%s)", link->name,
+             addr_text(&config->address).text, link_kind_name(config->kind),
+             datapath_mode_name(choice.mode), choice.reason);
+}
+
+static bool activate(struct instance *instance, struct link *link, const struct device *device)
+{
+    struct daemon *daemon = instance->daemon;
+    struct link_family *state = &link->families[instance->family];
+    struct link_config config;
+
+    if (!link_describe(device, links_statement(daemon, device), instance->family, &config)) {
+        deactivate(instance, link, "has no address");
+        return true;
+    }
+    if (state->active && memcmp(&config, &state->config, sizeof(config)) == 0)
+        return true;
+    if (!state->active || !addr_equal(&config.address, &state->config.address))
+        announce(daemon, link, &config);
+    if (config.on_link_count == CBT_MAX_LINK_PREFIXES)
+        log_warning("%s: is at the limit of %d subnets; hosts in any further ones are not served",
+                    link->name, CBT_MAX_LINK_PREFIXES);
+
+    bool was_active = state->active;
+
+    /* Set first, as the router may ask for a route through this link before it returns. */
+    state->active = true;
+    memcpy(&state->config, &config, sizeof(config));
+    if (router_set_link(instance->router, clock_now(), link->id, &state->config) < 0) {
+        deactivate(instance, link, "out of memory");
+        return false;
+    }
+    /* Before the joins, which would otherwise use routes from when the link was not there. */
+    router_routes_changed(instance->router, clock_now());
+    if (!was_active) {
+        link->since = clock_now();
+        set_joins(instance, link, true);
+    }
+    return true;
+}
+
+static void mark_failed(struct daemon *daemon, const struct link *link)
+{
+    daemon_fault(daemon, FAULT_INTERFACE_FAILED, "%s: could not be set up; trying again in %u s",
+                 link->name, (unsigned)(RETRY_INTERVAL / SECOND));
+    linkset_remove(&daemon->links.changed, link->id);
+    linkset_add(&daemon->links.failed, link->id);
+    daemon->links.retry_at = clock_now() + RETRY_INTERVAL;
+}
+
+static void update(struct daemon *daemon, struct link *link)
+{
+    const struct device *device = devices_find(daemon->devices, link->ifindex);
+
+    linkset_remove(&daemon->links.changed, link->id);
+    linkset_remove(&daemon->links.failed, link->id);
+    if (!device_running(device))
+        return;
+
+    bool success = attach(daemon, link, device);
+
+    for_each_instance(instance, daemon)
+        success = success && activate(instance, link, device);
+    if (!success)
+        mark_failed(daemon, link);
+}
+
+static void apply_changes_until(struct daemon *daemon, usec_t deadline)
+{
+    struct links *links = &daemon->links;
+
+    if (clock_now() >= links->retry_at) {
+        linkset_for_each(id, &links->failed)
+            linkset_add(&links->changed, id);
+    }
+    linkset_for_each(id, &links->changed) {
+        update(daemon, links->by_id[id]);
+        if (clock_now() >= deadline)
+            break;
+    }
+    if (!linkset_empty(&links->changed))
+        job_schedule(&daemon->jobs[JOB_LINKS], 0);
+    else if (!linkset_empty(&links->failed))
+        job_schedule(&daemon->jobs[JOB_LINKS], RETRY_INTERVAL);
+}
+
+void links_apply_changes(struct daemon *daemon)
+{
+    apply_changes_until(daemon, clock_now() + TURN_BUDGET);
+}
+
+static void report_waiting(struct daemon *daemon)
+{
+    const struct config *config = daemon->config;
+    bool matched[CONFIG_MAX_INTERFACES] = {false};
+
+    for (const struct device *device = NULL; (device = devices_next(daemon->devices, device));) {
+        const struct interface_config *statement = links_statement(daemon, device);
+
+        if (!statement)
+            continue;
+        matched[statement - config->interfaces] = true;
+
+        const char *state = links_state(daemon, device, FAMILY_IPV4);
+
+        if (!config_is_glob(statement->pattern) && strcmp(state, "up") != 0)
+            log_warning("%s: not routing on it: %s", device->name, state);
+    }
+    for (size_t i = 0; i < config->interface_count; i++) {
+        if (!matched[i])
+            log_warning("%s: no such interface; waiting for it", config->interfaces[i].pattern);
+    }
+    if (config->interface_count == 0)
+        log_warning("nothing is routed, as the configuration has no interface statement");
+}
+
+void links_start(struct daemon *daemon)
+{
+    /* The slow part first: an election must not run while nothing reads the sockets. */
+    linkset_for_each(id, &daemon->links.changed) {
+        struct link *link = daemon->links.by_id[id];
+        const struct device *device = devices_find(daemon->devices, link->ifindex);
+
+        if (device_running(device) && !attach(daemon, link, device))
+            mark_failed(daemon, link);
+    }
+    apply_changes_until(daemon, NEVER);
+    report_waiting(daemon);
+}
+
+void links_free(struct links *links)
+{
+    HASH_CLEAR(hh, links->by_ifindex);
+    for (size_t id = 0; id < CBT_MAX_LINKS; id++)
+        free(links->by_id[id]);
+}

@@ -1,0 +1,63 @@
+/* The configured interfaces that exist and have an address, numbered for the core and data plane.
+ */
+#ifndef CBTD_LINKS_H
+#define CBTD_LINKS_H
+
+#include "cbtd/config.h"
+#include "linux/devices.h"
+
+struct daemon;
+
+/* Control packets by type: as the protocol took and sent them, and as the data plane saw them. */
+struct control_counts {
+    uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT], arrived[CBT_TYPE_COUNT];
+};
+
+struct link {
+    link_id id;
+    int ifindex;
+    char name[IF_NAMESIZE];
+    bool attached; /* to the data plane */
+    usec_t since;  /* when it last started or stopped routing */
+    struct link_family {
+        bool active; /* known to the family's router */
+        struct link_config config;
+    } families[FAMILY_COUNT];
+    struct control_counts earlier; /* from before it last went down */
+    UT_hash_handle hh;
+};
+
+struct links {
+    struct link *by_id[CBT_MAX_LINKS];
+    struct link *by_ifindex;
+    struct linkset changed, failed;
+    usec_t retry_at;               /* for the failed ones */
+    bool some_left_out;            /* at the limit */
+    struct control_counts removed; /* of links that are gone */
+};
+
+void links_device_changed(struct daemon *daemon, const struct device *device);
+void links_device_removed(struct daemon *daemon, const struct device *device);
+/* Brings up all that is known at start, and says what is missing. */
+void links_start(struct daemon *daemon);
+/* The job: brings some changed links up to date, and schedules itself if more remain. */
+void links_apply_changes(struct daemon *daemon);
+void links_free(struct links *links);
+
+struct link *links_find(const struct links *links, int ifindex);
+/* The statement that applies to a device, or NULL. */
+const struct interface_config *links_statement(const struct daemon *daemon,
+                                               const struct device *device);
+/* "up", or why a configured device is not routed on. */
+const char *links_state(const struct daemon *daemon, const struct device *device,
+                        enum family family);
+/* Adds the link's counts to `sum`, and gives its traffic. */
+void links_count(struct daemon *daemon, const struct link *link, struct control_counts *sum,
+                 struct datapath_link_counters *traffic);
+
+/* Describes a device to the core. False if it has no usable address in the family. */
+bool link_describe(const struct device *device, const struct interface_config *statement,
+                   enum family family, struct link_config *config);
+const char *link_kind_name(enum link_kind kind);
+
+#endif

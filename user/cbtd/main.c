@@ -1,0 +1,151 @@
+/* The command line: reads the configuration, then checks it or runs it. */
+#include <getopt.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "cbtd/control_protocol.h"
+#include "cbtd/daemon.h"
+
+#define DEFAULT_CONFIG "/etc/cbtd.conf"
+#define DEFAULT_PIN_DIR "/sys/fs/bpf/cbtd"
+
+enum {
+    EXIT_USAGE = 2,
+    KEEP_GOING = -1,
+    MOST_ERRORS_SHOWN = 100,
+};
+
+static const char usage[] =
+    "Usage: cbtd [-c FILE] [-s SOCKET] [--pin-dir DIR] [-e STATEMENT]... [--check] [-v]\n"
+    "Route IPv4 multicast over Core Based Trees (RFC 2189).\n"
+    "\n"
+    "  -c FILE        read this configuration (default " DEFAULT_CONFIG ", or none with -e)\n"
+    "  -e STATEMENT   add a configuration statement; may be repeated\n"
+    "  -s SOCKET      listen for cbtctl here (default " CONTROL_DEFAULT_SOCKET ")\n"
+    "  --pin-dir DIR  pin the BPF maps here (default " DEFAULT_PIN_DIR ")\n"
+    "  --check        check the configuration and exit; needs no privileges\n"
+    "  -v             also log each group's events\n"
+    "  -h, --help     show this text\n"
+    "  --version      show the version\n"
+    "\n"
+    "A whole router:\n"
+    "  cbtd -e 'interface eth0' -e 'interface eth1' -e 'core 10.0.0.1'\n";
+
+struct arguments {
+    struct daemon_options daemon;
+    const char *file;
+    const char **statements;
+    unsigned statement_count;
+    bool check;
+};
+
+static int refuse_usage(void)
+{
+    fputs("Run \"cbtd --help\" for the options.\n", stderr);
+    return EXIT_USAGE;
+}
+
+/* Returns KEEP_GOING or an exit status. */
+static int read_arguments(int argc, char **argv, struct arguments *arguments)
+{
+    static const struct option long_options[] = {
+        {"pin-dir", required_argument, NULL, 'p'},
+        {"check", no_argument, NULL, 'k'},
+        {"help", no_argument, NULL, 'h'},
+        {"version", no_argument, NULL, 'V'},
+        {0},
+    };
+
+    for (int option; (option = getopt_long(argc, argv, "c:e:s:vh", long_options, NULL)) != -1;) {
+        switch (option) {
+        case 'c':
+            if (arguments->file) {
+                fputs("cbtd: -c is given twice; expected one file\n", stderr);
+                return refuse_usage();
+            }
+            arguments->file = optarg;
+            break;
+        case 'e':
+            arguments->statements[arguments->statement_count++] = optarg;
+            break;
+        case 's':
+            arguments->daemon.socket_path = optarg;
+            break;
+        case 'p':
+            arguments->daemon.pin_dir = optarg;
+            break;
+        case 'k':
+            arguments->check = true;
+            break;
+        case 'v':
+            log_set_level(LOG_LEVEL_DEBUG);
+            break;
+        case 'h':
+            fputs(usage, stdout);
+            return EXIT_SUCCESS;
+        case 'V':
+            puts("cbtd " CBTD_VERSION);
+            return EXIT_SUCCESS;
+        default:
+            return refuse_usage();
+        }
+    }
+    if (optind == argc)
+        return KEEP_GOING;
+    fprintf(stderr, "cbtd: unexpected \"%s\"; quote each statement, as in -e 'interface eth0'\n",
+            argv[optind]);
+    return refuse_usage();
+}
+
+static void print_error(void *context, struct config_place place, const char *message)
+{
+    const struct config_errors *errors = context;
+
+    if (errors->count > MOST_ERRORS_SHOWN)
+        return;
+    if (place.line)
+        fprintf(stderr, "%s:%u: %s\n", place.file, place.line, message);
+    else
+        fprintf(stderr, "%s: %s\n", place.file, message);
+}
+
+static bool load_config(const struct arguments *arguments, struct config *config)
+{
+    struct config_errors errors = {.report = print_error, .context = &errors};
+
+    if (arguments->file || arguments->statement_count == 0)
+        config_add_file(config, arguments->file ? arguments->file : DEFAULT_CONFIG, &errors);
+    for (unsigned i = 0; i < arguments->statement_count; i++)
+        config_add_text(config, (struct config_place){"-e", i + 1}, arguments->statements[i],
+                        strlen(arguments->statements[i]), &errors);
+    config_finish(config, &errors);
+    if (errors.count > MOST_ERRORS_SHOWN)
+        fprintf(stderr, "and %u more errors\n", errors.count - MOST_ERRORS_SHOWN);
+    return errors.count == 0;
+}
+
+int main(int argc, char **argv)
+{
+    struct config config = {0};
+    struct arguments arguments = {
+        .daemon = {.socket_path = CONTROL_DEFAULT_SOCKET, .pin_dir = DEFAULT_PIN_DIR},
+        .statements = calloc((size_t)argc + 1, sizeof(char *)),
+    };
+
+    if (!arguments.statements) {
+        log_error("out of memory");
+        return EXIT_FAILURE;
+    }
+
+    int status = read_arguments(argc, argv, &arguments);
+
+    if (status == KEEP_GOING) {
+        bool success = load_config(&arguments, &config) &&
+                       (arguments.check || daemon_run(&config, &arguments.daemon));
+
+        status = success ? EXIT_SUCCESS : EXIT_FAILURE;
+    }
+    config_free(&config);
+    free(arguments.statements);
+    return status;
+}

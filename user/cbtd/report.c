@@ -1,0 +1,106 @@
+/* The list of reports, the values that they share, and the two smallest. */
+#include "cbtd/report.h"
+
+#include <limits.h>
+
+#include "linux/text.h"
+
+const struct report_type *report_type_named(const char *name)
+{
+    static const struct report_type *const types[] = {
+        &interfaces_report, &groups_report, &members_report, &cores_report,
+        &counters_report,   &config_report, &status_report,  NULL,
+    };
+    const struct report_type *const *type = types;
+
+    while (*type && strcmp((*type)->name, name) != 0)
+        type++;
+    return *type;
+}
+
+bool report_begin(struct report *report, struct daemon *daemon, const struct report_type *type)
+{
+    *report = (struct report){.type = type, .daemon = daemon};
+    return !type->list_keys || type->list_keys(report);
+}
+
+enum row_status report_next(struct report *report, json_t **row)
+{
+    if (!key_queue_prepare(&report->keys))
+        return ROW_SKIPPED;
+
+    enum row_status status = report->type->next_row(report, row);
+
+    report->position++;
+    return status;
+}
+
+void report_end(struct report *report)
+{
+    key_queue_free(&report->keys);
+    report->type = NULL;
+}
+
+json_t *json_text(const char *text)
+{
+    char escaped[TEXT_ESCAPED_SIZE(PATH_MAX)];
+
+    return text ? json_string(text_escape(text, escaped, sizeof(escaped))) : json_null();
+}
+
+json_t *json_address(const struct addr *addr)
+{
+    return addr_is_any(addr) ? json_null() : json_string(addr_text(addr).text);
+}
+
+json_t *json_count(uint64_t count)
+{
+    return json_integer((json_int_t)(count & INT64_MAX));
+}
+
+json_t *json_seconds(usec_t from, usec_t to)
+{
+    return to == NEVER ? json_null() : json_count(to > from ? (to - from) / SECOND : 0);
+}
+
+json_t *json_link_name(const struct daemon *daemon, link_id link)
+{
+    return json_text(
+        link == LINK_NONE || !daemon->links.by_id[link] ? NULL : daemon->links.by_id[link]->name);
+}
+
+static enum row_status next_statement(struct report *report, json_t **row)
+{
+    char text[CONFIG_STATEMENT_SIZE];
+    struct config_place place;
+
+    if (!config_statement(report->daemon->config, report->position, text, &place))
+        return ROW_END;
+    *row = json_pack("{so so so}", "statement", json_text(text), "file", json_text(place.file),
+                     "line", place.file ? json_count(place.line) : json_null());
+    return ROW_READY;
+}
+
+const struct report_type config_report = {"config", NULL, next_statement};
+
+static enum row_status next_status(struct report *report, json_t **row)
+{
+    struct daemon *daemon = report->daemon;
+    size_t groups = 0, memberships = 0;
+
+    if (report->position > 0)
+        return ROW_END;
+    for_each_instance(instance, daemon) {
+        groups += router_group_count(instance->router);
+        memberships += membership_count(router_membership(instance->router));
+    }
+    *row = json_object();
+    json_object_set_new(*row, "version", json_string(CBTD_VERSION));
+    json_object_set_new(*row, "uptime", json_seconds(daemon->started, clock_now()));
+    json_object_set_new(*row, "known_groups", json_count(groups));
+    json_object_set_new(*row, "max_groups", json_count(daemon->config->max_groups));
+    json_object_set_new(*row, "memberships", json_count(memberships));
+    return ROW_READY;
+}
+
+const struct report_type status_report = {"status", NULL, next_status};

@@ -1,0 +1,59 @@
+/*
+ * The answers to "show", as rows of JSON made one at a time. A report notes the keys of its rows
+ * at the start, and reads each row's state when its turn comes; what has gone by then is skipped.
+ *
+ * Scripts rely on the field names. Times are in seconds, and what does not apply is null.
+ */
+#ifndef CBTD_REPORT_H
+#define CBTD_REPORT_H
+
+#include <jansson.h>
+
+#include "cbtd/daemon.h"
+#include "cbtd/key_queue.h"
+
+enum row_status {
+    ROW_READY, /* the row is NULL if it could not be made */
+    ROW_SKIPPED,
+    ROW_END,
+};
+
+struct report {
+    const struct report_type *type;
+    struct daemon *daemon;
+    struct key_queue keys;
+    size_t position; /* how many rows came before, skipped ones too */
+};
+
+struct report_type {
+    const char *name;
+    bool (*list_keys)(struct report *report); /* NULL if rows go by position */
+    enum row_status (*next_row)(struct report *report, json_t **row);
+};
+
+extern const struct report_type interfaces_report, groups_report, members_report, cores_report,
+    counters_report, config_report, status_report;
+
+const struct report_type *report_type_named(const char *name);
+bool report_begin(struct report *report, struct daemon *daemon, const struct report_type *type);
+enum row_status report_next(struct report *report, json_t **row);
+/* Allowed on a report that is zeroed or has ended. */
+void report_end(struct report *report);
+
+/* Values. Bytes that are not printable UTF-8 become \xNN. */
+json_t *json_text(const char *text);
+json_t *json_address(const struct addr *addr);
+json_t *json_count(uint64_t count);
+json_t *json_seconds(usec_t from, usec_t to);
+json_t *json_link_name(const struct daemon *daemon, link_id link);
+
+/* Interfaces in the order of their names, with digits compared as numbers. */
+struct interface_key {
+    char name[IF_NAMESIZE];
+    int ifindex; /* 0 for a configured name that no device has */
+    enum family family;
+};
+
+int compare_interface_keys(const void *a, const void *b);
+
+#endif

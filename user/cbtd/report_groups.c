@@ -1,0 +1,160 @@
+/* "show groups", "show members" and "show cores". */
+#include "cbtd/report.h"
+
+static const char *const obstacle_names[] = {
+    [OBSTACLE_NO_CORE] = "no-core",
+    [OBSTACLE_NO_ROUTE] = "no-route",
+    [OBSTACLE_OTHER_INTERFACE] = "route-not-cbt",
+    [OBSTACLE_OTHER_FAMILY] = "next-hop-of-other-family",
+    [OBSTACLE_UNANSWERED] = "unanswered",
+};
+
+static const struct router *router_for(const struct report *report, const struct addr *addr)
+{
+    return report->daemon->instances[addr_family(addr)].router;
+}
+
+static json_t *json_link_names(const struct daemon *daemon, const struct linkset *links)
+{
+    json_t *names = json_array();
+
+    linkset_for_each(link, links)
+        json_array_append_new(names, json_link_name(daemon, link));
+    return names;
+}
+
+static bool list_groups(struct report *report)
+{
+    struct key_queue *queue = &report->keys;
+    size_t total = 0;
+
+    for_each_instance(instance, report->daemon)
+        total += router_group_count(instance->router);
+    if (!key_queue_init(queue, total, sizeof(struct addr), compare_addrs))
+        return false;
+    for_each_instance(instance, report->daemon)
+        queue->count += router_list_groups(
+            instance->router, (struct addr *)queue->keys + queue->count, total - queue->count);
+    return true;
+}
+
+static enum row_status next_group(struct report *report, json_t **out)
+{
+    const struct daemon *daemon = report->daemon;
+    struct datapath_traffic traffic;
+    struct group_status status;
+    struct addr group;
+
+    if (!key_queue_pop(&report->keys, &group))
+        return ROW_END;
+    if (!router_group_status(router_for(report, &group), &group, &status) ||
+        status.state == GROUP_IDLE)
+        return ROW_SKIPPED;
+    if (datapath_group_counters(daemon->datapath, &group, &traffic) < 0)
+        traffic = (struct datapath_traffic){0};
+
+    json_t *row = *out = json_object();
+    bool joining = status.state == GROUP_JOINING;
+
+    json_object_set_new(row, "group", json_address(&group));
+    json_object_set_new(row, "core", json_address(&status.core));
+    json_object_set_new(row, "is_core", json_boolean(status.is_core));
+    json_object_set_new(row, "state", json_string(joining ? "joining" : "on-tree"));
+    json_object_set_new(row, "obstacle",
+                        json_text(joining ? obstacle_names[status.obstacle] : NULL));
+    json_object_set_new(row, "age", json_seconds(status.since, clock_now()));
+    json_object_set_new(row, "parent", json_link_name(daemon, status.parent));
+    json_object_set_new(row, "parent_address",
+                        status.parent == LINK_NONE ? json_null()
+                                                   : json_address(&status.parent_address));
+    json_object_set_new(row, "children", json_link_names(daemon, &status.children));
+    json_object_set_new(row, "child_routers", json_link_names(daemon, &status.child_routers));
+    json_object_set_new(row, "members", json_link_names(daemon, &status.members));
+    json_object_set_new(row, "packets", json_count(traffic.packets));
+    json_object_set_new(row, "bytes", json_count(traffic.bytes));
+    return ROW_READY;
+}
+
+const struct report_type groups_report = {"groups", list_groups, next_group};
+
+static int compare_members(const void *a, const void *b)
+{
+    const struct member_key *one = a, *other = b;
+    int order = addr_compare(&one->group, &other->group);
+
+    return order ? order : one->link - other->link;
+}
+
+static bool list_members(struct report *report)
+{
+    struct key_queue *queue = &report->keys;
+    size_t total = 0;
+
+    for_each_instance(instance, report->daemon)
+        total += membership_count(router_membership(instance->router));
+    if (!key_queue_init(queue, total, sizeof(struct member_key), compare_members))
+        return false;
+    for_each_instance(instance, report->daemon)
+        queue->count +=
+            membership_list(router_membership(instance->router),
+                            (struct member_key *)queue->keys + queue->count, total - queue->count);
+    return true;
+}
+
+static enum row_status next_member(struct report *report, json_t **out)
+{
+    struct member_status status;
+    struct member_key key;
+    usec_t now = clock_now();
+
+    if (!key_queue_pop(&report->keys, &key))
+        return ROW_END;
+    if (!membership_status(router_membership(router_for(report, &key.group)), &key, &status))
+        return ROW_SKIPPED;
+
+    json_t *row = *out = json_object();
+
+    json_object_set_new(row, "group", json_address(&key.group));
+    json_object_set_new(row, "interface", json_link_name(report->daemon, key.link));
+    json_object_set_new(row, "static", json_boolean(status.permanent));
+    json_object_set_new(row, "version", json_count(status.version));
+    json_object_set_new(row, "reporter", json_address(&status.reporter));
+    json_object_set_new(row, "age", json_seconds(status.since, now));
+    json_object_set_new(row, "expires", json_seconds(now, status.expires));
+    return ROW_READY;
+}
+
+const struct report_type members_report = {"members", list_members, next_member};
+
+static enum row_status next_core(struct report *report, json_t **out)
+{
+    const char *const route_names[] = {
+        [ROUTE_NONE] = obstacle_names[OBSTACLE_NO_ROUTE],
+        [ROUTE_LOCAL] = "local",
+        [ROUTE_VIA] = "reachable",
+        [ROUTE_OTHER_INTERFACE] = obstacle_names[OBSTACLE_OTHER_INTERFACE],
+        [ROUTE_OTHER_FAMILY] = obstacle_names[OBSTACLE_OTHER_FAMILY],
+    };
+    struct daemon *daemon = report->daemon;
+    struct route route;
+
+    if (report->position >= daemon->config->core_count)
+        return ROW_END;
+
+    const struct core_mapping *mapping = &daemon->config->cores[report->position].mapping;
+    json_t *row = *out = json_object(), *paths = json_array();
+
+    cores_find_route(daemon, &mapping->core, &route);
+    for (unsigned i = 0; i < route.path_count; i++)
+        json_array_append_new(paths, json_pack("{so so}", "interface",
+                                               json_link_name(daemon, route.paths[i].link),
+                                               "next_hop", json_address(&route.paths[i].next_hop)));
+    json_object_set_new(row, "core", json_address(&mapping->core));
+    json_object_set_new(row, "group", json_string(prefix_text(&mapping->groups).text));
+    json_object_set_new(row, "origin", json_string("static"));
+    json_object_set_new(row, "route", json_string(route_names[route.kind]));
+    json_object_set_new(row, "paths", paths);
+    return ROW_READY;
+}
+
+const struct report_type cores_report = {"cores", NULL, next_core};
