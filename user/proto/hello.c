@@ -20,7 +20,9 @@ static uint8_t own_preference(const struct link *link)
 
 static void send_hello(struct link *link, uint8_t preference)
 {
-    const struct addr *to = output_destination(link, &link->config.peer);
+    const struct addr *heard = &link->election.peer;
+    const struct addr *to =
+        output_destination(link, addr_is_any(heard) ? &link->config.peer : heard);
 
     if (!addr_is_any(to))
         output_message(link, to,
@@ -53,11 +55,6 @@ static void record_dr(struct link *link, const struct addr *dr)
     cores_retry_through(link);
 }
 
-static void forget_dr(struct link *link)
-{
-    link->election.dr = addr_any(link->router->env.family);
-}
-
 /* Section 4.1.1, for the DR and for links with no election. */
 static void periodic_hello_due(struct env *env, struct timer *timer)
 {
@@ -84,7 +81,7 @@ static void takeover_due(struct env *env, struct timer *timer)
 {
     struct link *link = container_of(timer, struct link, election.takeover);
 
-    link->election.peer_is_router = false;
+    link->election.peer = addr_any(env->family);
     set_role(link, true);
     if (!link_is_lan(link))
         return;
@@ -110,7 +107,7 @@ void hello_start(struct link *link)
 {
     struct env *env = &link->router->env;
 
-    forget_dr(link);
+    link->election.dr = link->election.peer = addr_any(env->family);
     if (link->config.passive) {
         set_role(link, true);
     } else if (link_is_lan(link)) {
@@ -130,7 +127,6 @@ void hello_stop(struct link *link)
     set_role(link, false);
     timer_stop(env, &link->election.hello);
     timer_stop(env, &link->election.takeover);
-    link->election.peer_is_router = false;
 }
 
 void hello_check_dr(struct link *link)
@@ -151,18 +147,20 @@ void hello_assert(struct link *link)
         answer_soon(link);
 }
 
-void hello_router_heard(struct link *link)
+void hello_router_heard(struct link *link, const struct addr *router)
 {
     struct env *env = &link->router->env;
     usec_t longest =
         env->intervals.hello > env->intervals.echo ? env->intervals.hello : env->intervals.echo;
 
+    bool is_news = addr_is_any(&link->election.peer);
+
     if (link_is_lan(link))
         return;
     set_role(link, false);
-    if (!link->election.peer_is_router)
+    link->election.peer = *router;
+    if (is_news)
         answer_soon(link);
-    link->election.peer_is_router = true;
     timer_start(env, &link->election.takeover, longest * 7 / 2, takeover_due);
 }
 
@@ -202,7 +200,7 @@ void hello_receive(const struct arrival *hello)
         return;
     if (theirs != DR_PREFERENCE && addr_equal(&hello->source, &link->election.dr)) {
         /* The DR has resigned or restarted. */
-        forget_dr(link);
+        link->election.dr = addr_any(env->family);
         timer_hasten(env, &link->election.hello, env_random(env, 0, beat(env)), candidacy_due);
     } else if (theirs < ours ||
                (theirs == ours && addr_compare(&hello->source, &link->config.address) < 0)) {

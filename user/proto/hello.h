@@ -18,7 +18,7 @@ void hello_stop(struct link *link);
 void hello_receive(const struct arrival *hello);
 
 /* Any CBT message came in on the link. */
-void hello_router_heard(struct link *link);
+void hello_router_heard(struct link *link, const struct addr *router);
 void hello_peer_restarted(struct link *link);
 /* Makes sure that the DR is alive, without waiting for its next HELLO. */
 void hello_check_dr(struct link *link);

@@ -276,7 +276,7 @@ static void receive_cbt(struct link *link, const struct control_packet *packet)
         return;
     }
     link->received[arrival.message.type]++;
-    hello_router_heard(link);
+    hello_router_heard(link, &packet->source);
     receivers[arrival.message.type](&arrival);
 }
 

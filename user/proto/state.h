@@ -21,8 +21,8 @@ enum {
 };
 
 struct election {
-    struct addr dr;      /* unspecified if none is known */
-    bool peer_is_router; /* on links with no election */
+    struct addr dr;   /* unspecified if none is known */
+    struct addr peer; /* on a link with no election, the router last heard; else unspecified */
     struct timer hello, takeover;
     usec_t answer_allowed_at;
 };
