@@ -163,6 +163,15 @@ static const struct port *parent_of(const struct node *node, int group)
     return topology_port_at(node->ports[entry->parent].link, &status.parent_address);
 }
 
+static bool serves_members(const struct world *world, const struct node *node, int group)
+{
+    for_each_in(port, node->ports, node->port_count) {
+        if (port->is_dr && topology_has_members(world, port->link, group))
+            return true;
+    }
+    return false;
+}
+
 static void check_path_to_core(struct world *world, const struct node *start, int group)
 {
     const struct core *core = &world->cores[world->core_of[group]];
@@ -181,18 +190,11 @@ static void check_path_to_core(struct world *world, const struct node *start, in
         }
         node = parent->node;
     }
-    if (node != core->node)
+    /* A memberless branch of a former core is stale like any other, and check_pruned() sees to it.
+     */
+    if (node != core->node && serves_members(world, start, group))
         fail(world, group, "the parents of R%d end at R%d, but the core is R%d", start->index,
              node->index, core->node->index);
-}
-
-static bool serves_members(const struct world *world, const struct node *node, int group)
-{
-    for_each_in(port, node->ports, node->port_count) {
-        if (port->is_dr && topology_has_members(world, port->link, group))
-            return true;
-    }
-    return false;
 }
 
 void check_converged(struct world *world, bool pruned)

@@ -172,13 +172,8 @@ bool branch_is_owned(const struct branch *branch)
 static void publish(struct router *router, struct group *group)
 {
     struct env *env = &router->env;
-    bool on_tree = group->phase == PHASE_ON_TREE;
     bool any_link = false;
-    struct forwarding forwarding = {
-        .core = on_tree ? group->core->address : addr_any(env->family),
-        .is_core = on_tree && !group->upstream,
-        .parent = on_tree && group->upstream ? group->upstream->link->id : LINK_NONE,
-    };
+    struct forwarding forwarding = {.core = addr_any(env->family), .parent = LINK_NONE};
 
     for (const struct branch *branch = group->branches; branch; branch = branch->sibling) {
         if (role_is_on_tree(branch->role))
@@ -188,6 +183,11 @@ static void publish(struct router *router, struct group *group)
         if (branch->role == CBT_ROLE_FOREIGN)
             linkset_add(&forwarding.foreign, branch->link->id);
         any_link |= branch->role != CBT_ROLE_OFF_TREE;
+    }
+    if (!linkset_empty(&forwarding.tree)) {
+        forwarding.core = group->core->address;
+        forwarding.is_core = !group->upstream;
+        forwarding.parent = group->upstream ? group->upstream->link->id : LINK_NONE;
     }
     group->stale_in_cache = false;
     group->republish_at = NEVER;

@@ -125,8 +125,12 @@ void join_receive(const struct arrival *join)
     if (branch && echo_is_parent(branch, &join->source))
         tree_tear_down(link->router, group, WITHOUT_QUIT, "the parent is itself joining");
     if (!names_our_core(join, group)) {
-        if (claim_may_answer(join, branch))
-            refuse(join, PROTO_JOIN_WRONG_CORE);
+        if (!claim_may_answer(join, branch))
+            return;
+        refuse(join, PROTO_JOIN_WRONG_CORE);
+        /* Our core may be the outdated one, kept only by a branch that has been abandoned. */
+        if (group && group->core && !group->core_is_mapped)
+            quit_audit_children(link->router, group);
         return;
     }
     if (branch && join->multicast)

@@ -68,6 +68,17 @@ void quit_reprieve(struct child *child)
                           : NEVER;
 }
 
+void quit_audit_children(struct router *router, struct group *group)
+{
+    for (struct branch *branch = group->branches; branch; branch = branch->sibling) {
+        struct child *child = branch->children;
+
+        if (child && child->expires_at == NEVER && link_is_lan(branch->link))
+            child->probe_at = earlier(child->probe_at, router->env.now + beat(&router->env));
+    }
+    group_touch(router, group);
+}
+
 /* A probe is a multicast quit from the parent itself, which any live child overrides. */
 static void probe(struct child *child)
 {

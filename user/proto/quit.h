@@ -15,6 +15,8 @@ void quit_send_due(struct branch *branch);
 void quit_receive(const struct arrival *quit);
 /* A join has shown that the child still wants the group. */
 void quit_reprieve(struct child *child);
+/* Brings forward the probes that find out whether the children on LANs are still there. */
+void quit_audit_children(struct router *router, struct group *group);
 
 void quit_override_due(struct router *router, struct group *group);
 /* Another router's multicast join makes our override needless. */
