@@ -20,7 +20,6 @@
     X(DROP_NO_CORE, drop_no_core, "No core is known for the group")                                \
     X(DROP_NO_ROUTE, drop_no_route, "There is no route to the group's core")                       \
     X(DROP_NO_TREE, drop_no_tree, "This router is the core, and nobody has joined the group")      \
-    X(DROP_NOT_CORE, drop_not_core, "Tunnelled here, but the group's tree has another core")       \
     X(DROP_TUNNEL_FRAGMENT, drop_tunnel_fragment, "A tunnelled packet was fragmented on its way")  \
     X(DROP_TOO_BIG, drop_too_big, "A copy exceeded the MTU of its outgoing interface")             \
     X(DROP_OUTPUT_FAILED, drop_output_failed, "The kernel refused to build or send a copy")        \

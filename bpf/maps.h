@@ -1,0 +1,138 @@
+/* The maps, and the lookups and counting that do not depend on the address family. */
+#ifndef BPF_MAPS_H
+#define BPF_MAPS_H
+
+#include <linux/bpf.h>
+
+#include <bpf/bpf_helpers.h>
+
+#include "cbt_decide.h"
+#include "cbt_maps.h"
+
+#define likely(condition) __builtin_expect(!!(condition), 1)
+#define unlikely(condition) __builtin_expect(!!(condition), 0)
+
+#define MAP_OF(kind, key_type, value_type, entries, flags) \
+    struct {                                               \
+        __uint(type, BPF_MAP_TYPE_##kind);                 \
+        __type(key, key_type);                             \
+        __type(value, value_type);                         \
+        __uint(max_entries, entries);                      \
+        __uint(map_flags, flags);                          \
+    }
+#define ARRAY_OF(kind, value_type, entries) MAP_OF(kind, __u32, value_type, entries, 0)
+/* Takes memory only for the entries that it holds. */
+#define TABLE_OF(kind, key_type, value_type, entries) \
+    MAP_OF(kind, key_type, value_type, entries, BPF_F_NO_PREALLOC)
+/* The loader supplies the inner map's description. */
+#define ARRAY_OF_MAPS(entries) ARRAY_OF(ARRAY_OF_MAPS, __u32, entries)
+
+struct cbt_state state;
+
+/* The loader sizes these two. */
+TABLE_OF(HASH, struct cbt_group_key_ipv4, struct cbt_group_ipv4, 1) groups_ipv4 SEC(".maps");
+ARRAY_OF_MAPS(1) group_counters SEC(".maps");
+
+MAP_OF(ARRAY, __u32, struct cbt_set, CBT_MAX_SETS, BPF_F_MMAPABLE) interface_sets SEC(".maps");
+ARRAY_OF_MAPS(CBT_MAX_DEVMAPS + 1) devmaps SEC(".maps");
+ARRAY_OF(ARRAY, struct cbt_link, CBT_MAX_LINKS) links SEC(".maps");
+TABLE_OF(HASH, __u32, __u32, CBT_MAX_LINKS) link_ids SEC(".maps");
+
+/* A list is replaced by adding before deleting, hence twice its limit. */
+TABLE_OF(LPM_TRIE, struct cbt_on_link_key_ipv4, bool, 2 * CBT_MAX_LINKS * CBT_MAX_LINK_PREFIXES)
+on_link_ipv4 SEC(".maps");
+TABLE_OF(LPM_TRIE, struct cbt_range_key_ipv4, struct cbt_core_ipv4, 2 * CBT_MAX_CORE_MAPPINGS)
+cores_ipv4 SEC(".maps");
+TABLE_OF(HASH, struct cbt_ipv4, bool, 2 * CBT_MAX_LOCAL_ADDRESSES) local_ipv4 SEC(".maps");
+
+ARRAY_OF(PERCPU_ARRAY, struct cbt_link_counters, CBT_MAX_LINKS) link_counters SEC(".maps");
+ARRAY_OF(PERCPU_ARRAY, struct cbt_control_counters, CBT_MAX_LINKS) link_control SEC(".maps");
+ARRAY_OF(PERCPU_ARRAY, struct cbt_counters, 1) counters SEC(".maps");
+
+CBT_INLINE void *element(void *map, __u32 index)
+{
+    return bpf_map_lookup_elem(map, &index);
+}
+
+CBT_INLINE struct cbt_link *find_link(__u32 ifindex, __u32 *id)
+{
+    *id = state.link_hints[ifindex % CBT_LINK_HINTS];
+
+    struct cbt_link *link = element(&links, *id);
+
+    if (likely(link && link->ifindex == ifindex))
+        return link;
+
+    __u32 *found = element(&link_ids, ifindex);
+
+    if (!found)
+        return NULL;
+    *id = *found;
+    return element(&links, *id);
+}
+
+CBT_INLINE bool lease_holds(void)
+{
+    return bpf_jiffies64() < state.lease_ends_at_jiffy;
+}
+
+CBT_INLINE bool has_link(const __u64 *bitmap, __u32 link)
+{
+    return bitmap[link / 64 % (CBT_MAX_LINKS / 64)] >> link % 64 & 1;
+}
+
+/* Adds to one field of a struct of counters. */
+CBT_INLINE void add_to_field(__u64 *fields, __u64 field_count, __u64 index, __u32 amount)
+{
+    /* Keeps the compiler from testing one register and indexing with another. */
+    asm volatile("" : "+r"(index));
+    if (fields && index < field_count)
+        fields[index] += amount;
+}
+
+CBT_INLINE void count(enum cbt_counter counter, __u32 packets)
+{
+    add_to_field(element(&counters, 0), CBT_COUNTER_COUNT, counter, packets);
+}
+
+CBT_INLINE void count_control(__u32 link, __u32 type)
+{
+    add_to_field(element(&link_control, link), CBT_TYPE_COUNT, type, 1);
+}
+
+CBT_INLINE void add_traffic(struct cbt_traffic *total, struct cbt_traffic traffic)
+{
+    total->packets += traffic.packets;
+    total->bytes += traffic.bytes;
+}
+
+CBT_INLINE void count_in(__u32 link, enum cbt_hook hook, struct cbt_traffic traffic)
+{
+    struct cbt_link_counters *totals = element(&link_counters, link);
+
+    if (totals)
+        add_traffic(hook == CBT_HOOK_XDP ? &totals->in_by_xdp : &totals->in_by_tc, traffic);
+}
+
+CBT_INLINE void count_out(__u32 link, struct cbt_traffic traffic)
+{
+    struct cbt_link_counters *totals = element(&link_counters, link);
+
+    if (totals)
+        add_traffic(&totals->out, traffic);
+}
+
+CBT_INLINE void count_group(__u32 slot, struct cbt_traffic traffic)
+{
+    void *block = element(&group_counters, slot / CBT_COUNTER_BLOCK_SIZE);
+
+    if (!block)
+        return;
+
+    struct cbt_traffic *total = element(block, slot % CBT_COUNTER_BLOCK_SIZE);
+
+    if (total)
+        add_traffic(total, traffic);
+}
+
+#endif

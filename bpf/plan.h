@@ -1,0 +1,215 @@
+/*
+ * The parser and the decision that XDP and TC share: from an IP header to a plan.
+ *
+ * Planning changes no packet and no counter. XDP can therefore give up on any plan and pass the
+ * frame to TC, which plans again and counts it once.
+ */
+#ifndef BPF_PLAN_H
+#define BPF_PLAN_H
+
+#include "ipv4.h"
+
+/* The most that planning reads: a tunnel header and an inner header, both with options. */
+#define PLAN_MAX_HEADERS (2 * IPV4_MAX_HEADER)
+
+enum step {
+    STEP_IGNORE,
+    STEP_FORWARD,
+    STEP_ENCAPSULATE,
+    STEP_DROP, /* data that is not forwarded; this host's own sockets may still have it */
+    STEP_CONTROL,
+    STEP_BAD_CONTROL,
+};
+
+struct plan {
+    struct packet packet; /* the inner one, if it came through a tunnel */
+    __u32 tunnel_length;  /* of the header to strip, or 0 */
+    __u32 link_id;
+    const struct cbt_link *link;
+    struct cbt_tree tree;
+    __u32 counter_slot;
+    const struct cbt_set *set;        /* for STEP_FORWARD */
+    bool skips_arrival;               /* the set holds the arrival link, which gets no copy */
+    const struct cbt_core_ipv4 *core; /* for STEP_ENCAPSULATE */
+    enum cbt_counter reason;          /* for STEP_DROP and STEP_BAD_CONTROL */
+    __u32 control_type;               /* for STEP_CONTROL */
+};
+
+CBT_INLINE enum step refuse(struct plan *plan, enum step step, enum cbt_counter reason)
+{
+    plan->reason = reason;
+    return step;
+}
+
+CBT_INLINE enum step drop(struct plan *plan, enum cbt_counter reason)
+{
+    return refuse(plan, STEP_DROP, reason);
+}
+
+/* A group with no entry has the empty set. */
+CBT_INLINE void read_group(struct plan *plan)
+{
+    const struct cbt_group *group = find_group(&plan->packet);
+
+    if (likely(group)) {
+        __u64 word = *(const volatile __u64 *)&group->tree;
+
+        __builtin_memcpy(&plan->tree, &word, sizeof(word));
+        plan->counter_slot = group->counter_slot;
+    }
+}
+
+CBT_INLINE enum cbt_role role_of(const struct cbt_set *set, __u32 link)
+{
+    bool marked = has_link(set->members_or_foreign, link);
+
+    if (has_link(set->tree, link))
+        return marked ? CBT_ROLE_MEMBERS : CBT_ROLE_BRANCH;
+    return marked ? CBT_ROLE_FOREIGN : CBT_ROLE_OFF_TREE;
+}
+
+/* RFC 2189 section 5: the DR of a non-member sender tunnels its packets to the core. */
+CBT_INLINE enum step plan_encapsulation(struct plan *plan)
+{
+    if (group_is_source_specific(&plan->packet))
+        return drop(plan, CBT_COUNT_DROP_SOURCE_SPECIFIC);
+    plan->core = find_core(&plan->packet);
+    if (!plan->core)
+        return drop(plan, CBT_COUNT_DROP_NO_CORE);
+    if (plan->core->path.is_local)
+        return drop(plan, CBT_COUNT_DROP_NO_TREE);
+    if (!plan->core->path.ifindex)
+        return drop(plan, CBT_COUNT_DROP_NO_ROUTE);
+    return STEP_ENCAPSULATE;
+}
+
+CBT_INLINE enum step plan_data(struct plan *plan)
+{
+    if (unlikely(!lease_holds()))
+        return drop(plan, CBT_COUNT_DROP_LEASE_EXPIRED);
+    if (unlikely(!source_is_routable(&plan->packet)))
+        return drop(plan, CBT_COUNT_DROP_BAD_SOURCE);
+    plan->set = element(&interface_sets, plan->tree.interface_set);
+    if (!plan->set)
+        return drop(plan, CBT_COUNT_DROP_NO_OUTPUT);
+
+    /* A tunnel is a branch of its own, so its packets go to every link of the tree. */
+    struct cbt_arrival arrival = {
+        .role = plan->tunnel_length ? CBT_ROLE_BRANCH : role_of(plan->set, plan->link_id),
+        .ttl = plan->packet.ttl,
+        .on_tree = plan->set->link_count > 0,
+        .is_dr = link_is_dr(plan->link),
+    };
+
+    if (cbt_needs_source_check(arrival.role))
+        arrival.source_on_link = source_is_on_link(&plan->packet, plan->link, plan->link_id);
+    plan->skips_arrival = !plan->tunnel_length && arrival.role != CBT_ROLE_OFF_TREE;
+
+    switch (cbt_decide(&arrival)) {
+    case CBT_FORWARD:
+        if (plan->set->link_count <= plan->skips_arrival)
+            return drop(plan, CBT_COUNT_DROP_NO_OUTPUT);
+        return STEP_FORWARD;
+    case CBT_ENCAPSULATE:
+        return plan_encapsulation(plan);
+    case CBT_DROP_TTL:
+        return drop(plan, CBT_COUNT_DROP_TTL);
+    case CBT_DROP_NOT_DR:
+        return drop(plan, CBT_COUNT_DROP_NOT_DR);
+    case CBT_DROP_OTHER_FORWARDER:
+        return drop(plan, CBT_COUNT_DROP_OTHER_FORWARDER);
+    case CBT_DROP_SOURCE_OFF_LINK:
+        break;
+    }
+    return drop(plan, CBT_COUNT_DROP_SOURCE_OFF_LINK);
+}
+
+/* RFC 2189 section 7.1. The daemon checks the rest, from the checksum on. */
+CBT_INLINE enum step plan_control(struct plan *plan, const __u8 *message, const void *end)
+{
+    const __u32 address_size = sizeof(plan->packet.source);
+    __u32 size = plan->packet.length - plan->packet.header_length;
+
+    if (size < CBT_HEADER_SIZE || (const void *)(message + CBT_HEADER_SIZE) > end)
+        return refuse(plan, STEP_BAD_CONTROL, CBT_COUNT_DROP_CONTROL_SHORT);
+    if (message[0] >> 4 != CBT_VERSION)
+        return refuse(plan, STEP_BAD_CONTROL, CBT_COUNT_DROP_CONTROL_VERSION);
+    plan->control_type = message[0] & 0x0f;
+    if (plan->control_type >= CBT_TYPE_COUNT)
+        return refuse(plan, STEP_BAD_CONTROL, CBT_COUNT_DROP_CONTROL_TYPE);
+    if (message[1] != address_size)
+        return refuse(plan, STEP_BAD_CONTROL, CBT_COUNT_DROP_CONTROL_ADDRESS_LENGTH);
+    if (size < cbt_minimum_size(plan->control_type, address_size))
+        return refuse(plan, STEP_BAD_CONTROL, CBT_COUNT_DROP_CONTROL_SHORT);
+    return STEP_CONTROL;
+}
+
+/* Only multicast for a group whose core is here is ours: the host may have tunnels of its own. */
+CBT_INLINE enum step plan_decapsulation(struct plan *plan, const struct iphdr *outer,
+                                        const struct iphdr *inner, const void *end)
+{
+    __u32 available = plan->packet.length - plan->packet.header_length;
+
+    if (outer->frag_off & bpf_htons(IPV4_OFFSET_MASK) || available < sizeof(*inner) ||
+        (const void *)(inner + 1) > end || !ipv4_is_data(inner))
+        return STEP_IGNORE;
+    plan->tunnel_length = plan->packet.header_length;
+
+    bool is_sound = ipv4_read(inner, end, available, &plan->packet);
+
+    read_group(plan);
+    if (!plan->tree.is_core) {
+        const struct cbt_core_ipv4 *core = find_core(&plan->packet);
+
+        if (!core || !core->path.is_local || group_is_source_specific(&plan->packet))
+            return STEP_IGNORE;
+    }
+    if (ipv4_is_fragment(outer))
+        return drop(plan, CBT_COUNT_DROP_TUNNEL_FRAGMENT);
+    if (!is_sound)
+        return drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER);
+    if (!plan->tree.is_core)
+        return drop(plan, CBT_COUNT_DROP_NO_TREE);
+    return plan_data(plan);
+}
+
+/*
+ * `ip` has passed ipv4_concerns_us(), and `available` bytes start there, those up to `end` being
+ * readable. The plan starts zeroed.
+ */
+CBT_INLINE enum step make_plan(struct plan *plan, __u32 ifindex, const struct iphdr *ip,
+                               const void *end, __u32 available)
+{
+    plan->link = find_link(ifindex, &plan->link_id);
+    if (!plan->link)
+        return STEP_IGNORE;
+
+    bool is_sound = ipv4_read(ip, end, available, &plan->packet);
+
+    if (likely(ipv4_is_data(ip))) {
+        if (unlikely(!is_sound))
+            return drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER);
+        read_group(plan);
+        return plan_data(plan);
+    }
+    if (!is_sound)
+        return STEP_IGNORE;
+
+    const void *payload = (const void *)ip + (plan->packet.header_length & IPV4_MAX_HEADER);
+    bool is_local = destination_is_local(&plan->packet);
+
+    if (ip->protocol == IPPROTO_IPIP && is_local)
+        return plan_decapsulation(plan, ip, payload, end);
+    if (ip->protocol == CBT_IP_PROTOCOL && !ipv4_is_fragment(ip) &&
+        (is_local || ipv4_is_multicast(ip->daddr)))
+        return plan_control(plan, payload, end);
+    return STEP_IGNORE;
+}
+
+/* Ethernet addresses are aligned to two bytes, which the compiler cannot know. */
+CBT_INLINE void copy_mac(void *to, const void *from)
+{
+    __builtin_memcpy(__builtin_assume_aligned(to, 2), __builtin_assume_aligned(from, 2), ETH_ALEN);
+}
+
+#endif

@@ -1,0 +1,286 @@
+/*
+ * The complete path: it carries out every plan, on any kind of link, and counts every drop.
+ *
+ * What it does not consume goes on to the interface's other filters and then to the host.
+ */
+#ifndef BPF_TC_H
+#define BPF_TC_H
+
+#include <linux/if_packet.h>
+
+#include "tc_tunnel.h"
+
+#define VLAN_ID_MASK 0x0fff
+/* Not TC actions: they ask for a step that needs the stack which planning takes up. */
+#define ACT_FORWARD (-2)
+#define ACT_ENCAPSULATE (-3)
+
+/* Each link's copy is sent when the next link is found, so that the last one needs no clone. */
+struct fan_out {
+    struct __sk_buff *skb;
+    const struct cbt_set *set;
+    struct extent extent;
+    __u32 cursor, links_left, skipped;
+    __u32 pending_link, pending_ifindex; /* the frame is addressed for it, if the latter is set */
+};
+
+/* BPF has no instruction for this. Counts the ones below the lowest bit that is set. */
+CBT_INLINE __u32 lowest_bit(__u64 word)
+{
+    __u64 ones = (word & -word) - 1;
+
+    /* Keeps the compiler from recognising the idiom, and asking for that instruction. */
+    asm volatile("" : "+r"(ones));
+    ones -= ones >> 1 & 0x5555555555555555;
+    ones = (ones & 0x3333333333333333) + (ones >> 2 & 0x3333333333333333);
+    ones = (ones + (ones >> 4)) & 0x0f0f0f0f0f0f0f0f;
+    return ones * 0x0101010101010101 >> 56;
+}
+
+CBT_INLINE void clone_pending(struct fan_out *fan)
+{
+    if (!fan->pending_ifindex)
+        return;
+    if (bpf_clone_redirect(fan->skb, fan->pending_ifindex, 0))
+        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->extent.traffic.packets);
+    else
+        count_out(fan->pending_link, fan->extent.traffic);
+    fan->pending_ifindex = 0;
+}
+
+/* The kernel strips the Ethernet header again for a link that has none. */
+CBT_INLINE void make_pending(struct fan_out *fan, __u32 link_id)
+{
+    const struct cbt_link *link = element(&links, link_id);
+
+    if (link && link->ifindex && fan->extent.largest > link->mtu) {
+        count(CBT_COUNT_DROP_TOO_BIG, fan->extent.traffic.packets);
+        return;
+    }
+    clone_pending(fan);
+    if (!link || !link->ifindex ||
+        bpf_skb_store_bytes(fan->skb, ETH_ALEN, link->mac, ETH_ALEN, 0)) {
+        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->extent.traffic.packets);
+        return;
+    }
+    fan->pending_link = link_id;
+    fan->pending_ifindex = link->ifindex;
+}
+
+static long visit_next_link(__u32 round __attribute__((unused)), struct fan_out *fan)
+{
+    __u32 cursor = fan->cursor % CBT_MAX_LINKS;
+    __u64 rest = fan->set->tree[cursor / 64] >> cursor % 64;
+
+    if (!rest) {
+        fan->cursor = (cursor | 63) + 1;
+        return 0;
+    }
+
+    __u32 link_id = cursor + lowest_bit(rest);
+
+    fan->cursor = link_id + 1;
+    if (link_id != fan->skipped)
+        make_pending(fan, link_id);
+    return --fan->links_left == 0;
+}
+
+/* What a packet's copies have in common. */
+struct forward_order {
+    struct packet packet;
+    struct extent extent;
+    __u32 interface_set, skipped_link;
+    bool keeps_original;
+};
+
+__noinline int tc_forward(struct __sk_buff *skb, const struct forward_order *order)
+{
+    struct ethhdr original __attribute__((aligned(2))), ethernet __attribute__((aligned(2))) = {};
+    struct iphdr original_ip, ip;
+
+    if (!order)
+        return TC_ACT_UNSPEC;
+
+    const struct cbt_set *set = element(&interface_sets, order->interface_set);
+
+    if (!set || bpf_skb_load_bytes(skb, 0, &original, ETH_HLEN) || load_ip(skb, &original_ip))
+        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
+    ip = original_ip;
+    ipv4_decrement_ttl(&ip);
+    address_frame_to_group(&ethernet, &order->packet);
+    if (store_ip(skb, &ip) || bpf_skb_store_bytes(skb, 0, &ethernet, ETH_HLEN, 0))
+        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
+
+    struct fan_out fan = {
+        .skb = skb,
+        .set = set,
+        .extent = order->extent,
+        .cursor = set->first_links[0],
+        .links_left = set->link_count,
+        .skipped = order->skipped_link,
+    };
+
+    bpf_loop(set->link_count + CBT_MAX_LINKS / 64, visit_next_link, &fan, 0);
+    if (fan.pending_ifindex && !order->keeps_original) {
+        count_out(fan.pending_link, fan.extent.traffic);
+        return (int)bpf_redirect(fan.pending_ifindex, 0);
+    }
+    clone_pending(&fan);
+    if (store_ip(skb, &original_ip) || bpf_skb_store_bytes(skb, 0, &original, ETH_HLEN, 0))
+        return TC_ACT_SHOT;
+    return TC_ACT_UNSPEC;
+}
+
+/* Gives the packet a plain Ethernet header, and strips any tunnel. Returns 0 on success. */
+CBT_INLINE long unwrap(struct __sk_buff *skb, const struct plan *plan, __u32 link_header)
+{
+    return (skb->vlan_present && bpf_skb_vlan_pop(skb)) ||
+           (!link_header && bpf_skb_change_head(skb, ETH_HLEN, 0)) ||
+           (plan->tunnel_length && resize_front(skb, -(int)plan->tunnel_length, 0));
+}
+
+CBT_INLINE int tc_drop(struct __sk_buff *skb, const struct plan *plan, __u32 link_header)
+{
+    count(plan->reason, measure(skb, &plan->packet).traffic.packets);
+    if (is_requeued(skb))
+        return TC_ACT_SHOT;
+    if (!plan->tunnel_length)
+        return TC_ACT_UNSPEC;
+    /* The host would answer the tunnel itself with an ICMP error. */
+    if (!plan->tree.has_local_listener || unwrap(skb, plan, link_header))
+        return TC_ACT_SHOT;
+    return TC_ACT_UNSPEC;
+}
+
+CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step step,
+                       __u32 link_header, struct forward_order *order)
+{
+    *order = (struct forward_order){
+        .packet = plan->packet,
+        .extent = measure(skb, &plan->packet),
+        .interface_set = plan->tree.interface_set,
+        .skipped_link = plan->skips_arrival ? plan->link_id : CBT_NO_LINK,
+        .keeps_original = plan->tree.has_local_listener,
+    };
+
+    __u32 packets = order->extent.traffic.packets;
+
+    if (unwrap(skb, plan, link_header))
+        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, packets);
+    if (unlikely(is_requeued(skb))) {
+        /* The router may have joined the tree since; the tunnel still has to be finished. */
+        return ACT_ENCAPSULATE;
+    }
+    count_in(plan->link_id, CBT_HOOK_TC, order->extent.traffic);
+    if (step == STEP_FORWARD) {
+        if (plan->tunnel_length)
+            count(CBT_COUNT_DECAPSULATED, packets);
+        count_group(plan->counter_slot, order->extent.traffic);
+        return ACT_FORWARD;
+    }
+    if (!order->keeps_original)
+        return ACT_ENCAPSULATE;
+    if (requeue(skb, 0))
+        count(CBT_COUNT_DROP_OUTPUT_FAILED, packets);
+    return TC_ACT_UNSPEC;
+}
+
+/* Frames of a VLAN, for another machine, or looped back from this host's own sockets are not. */
+CBT_INLINE bool arrived_on_this_link(const struct __sk_buff *skb)
+{
+    if (skb->vlan_present && skb->vlan_tci & VLAN_ID_MASK)
+        return false;
+    return skb->pkt_type <= PACKET_MULTICAST || is_requeued(skb);
+}
+
+/* Drivers may leave even the headers outside the part that a program can read. */
+CBT_INLINE const struct iphdr *pull_headers(struct __sk_buff *skb, __u32 link_header, __u32 size)
+{
+    __u32 wanted = skb->len < link_header + size ? skb->len : link_header + size;
+
+    if (unlikely((void *)(long)skb->data_end - (void *)(long)skb->data < wanted))
+        bpf_skb_pull_data(skb, wanted);
+
+    const struct iphdr *ip = (void *)(long)skb->data + link_header;
+
+    return (const void *)(ip + 1) > (void *)(long)skb->data_end ? NULL : ip;
+}
+
+CBT_INLINE int tc_handle(struct __sk_buff *skb, __u32 link_header, struct forward_order *order)
+{
+    if (!order || !arrived_on_this_link(skb))
+        return TC_ACT_UNSPEC;
+
+    const struct iphdr *ip = pull_headers(skb, link_header, PLAN_MAX_HEADERS);
+
+    if (!ip || !ipv4_concerns_us(ip))
+        return TC_ACT_UNSPEC;
+
+    struct plan plan = {};
+    enum step step =
+        make_plan(&plan, skb->ifindex, ip, (void *)(long)skb->data_end, skb->len - link_header);
+
+    switch (step) {
+    case STEP_FORWARD:
+    case STEP_ENCAPSULATE:
+        return tc_send(skb, &plan, step, link_header, order);
+    case STEP_DROP:
+        return tc_drop(skb, &plan, link_header);
+    case STEP_BAD_CONTROL:
+        return tc_discard(plan.reason, 1);
+    case STEP_CONTROL:
+        count_control(plan.link_id, plan.control_type);
+        break;
+    case STEP_IGNORE:
+        break;
+    }
+    return TC_ACT_UNSPEC;
+}
+
+__noinline int tc_handle_framed(struct __sk_buff *skb, struct forward_order *order)
+{
+    return tc_handle(skb, ETH_HLEN, order);
+}
+
+__noinline int tc_handle_bare(struct __sk_buff *skb, struct forward_order *order)
+{
+    return tc_handle(skb, 0, order);
+}
+
+CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
+{
+    struct forward_order order = {};
+    int action = is_framed ? tc_handle_framed(skb, &order) : tc_handle_bare(skb, &order);
+
+    if (action == ACT_FORWARD)
+        return tc_forward(skb, &order);
+    return action == ACT_ENCAPSULATE ? tc_encapsulate(skb) : action;
+}
+
+CBT_INLINE int tc_receive_framed(struct __sk_buff *skb)
+{
+    const struct iphdr *ip = (void *)(long)skb->data + ETH_HLEN;
+
+    if (skb->protocol != bpf_htons(ETH_P_IP))
+        return TC_ACT_UNSPEC;
+    if ((const void *)(ip + 1) <= (void *)(long)skb->data_end && !ipv4_concerns_us(ip))
+        return TC_ACT_UNSPEC;
+    return tc_receive(skb, true);
+}
+
+/* On a link with no Ethernet header. */
+CBT_INLINE int tc_receive_bare(struct __sk_buff *skb)
+{
+    struct iphdr ip, front;
+
+    if (skb->protocol != bpf_htons(ETH_P_IP) ||
+        bpf_skb_load_bytes_relative(skb, 0, &ip, sizeof(ip), BPF_HDR_START_NET) ||
+        !ipv4_concerns_us(&ip) || bpf_skb_load_bytes(skb, 0, &front, sizeof(front)))
+        return TC_ACT_UNSPEC;
+    /* GRE leaves its outer headers in front. Receiving the packet once more removes them. */
+    if (front.daddr != ip.daddr || front.tot_len != ip.tot_len)
+        return (int)bpf_redirect(skb->ifindex, BPF_F_INGRESS);
+    return tc_receive(skb, false);
+}
+
+#endif

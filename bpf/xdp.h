@@ -1,0 +1,192 @@
+/*
+ * The fast path. It takes a frame only when it can finish the job, and it changes nothing until it
+ * knows that it can. Every other frame goes up untouched and uncounted, to TC.
+ */
+#ifndef BPF_XDP_H
+#define BPF_XDP_H
+
+#include "plan.h"
+
+struct frame {
+    struct ethhdr ethernet;
+    struct iphdr ip;
+} __attribute__((packed, aligned(2)));
+
+/* NULL if the frame is too short for both headers. */
+CBT_INLINE struct ethhdr *xdp_frame(const struct xdp_md *context)
+{
+    void *data = (void *)(long)context->data;
+
+    return data + sizeof(struct frame) > (void *)(long)context->data_end ? NULL : data;
+}
+
+CBT_INLINE struct iphdr *ip_of(struct ethhdr *frame)
+{
+    return (struct iphdr *)(frame + 1);
+}
+
+CBT_INLINE struct cbt_traffic one_packet(__u32 length)
+{
+    return (struct cbt_traffic){.packets = 1, .bytes = length};
+}
+
+CBT_INLINE bool is_sent_to(const struct ethhdr *frame, const struct cbt_link *link)
+{
+    const __u16 *destination = (const __u16 *)frame->h_dest, *own = (const __u16 *)link->mac;
+
+    return destination[0] == own[0] && destination[1] == own[1] && destination[2] == own[2];
+}
+
+CBT_INLINE int xdp_fail(void)
+{
+    count(CBT_COUNT_DROP_OUTPUT_FAILED, 1);
+    return XDP_DROP;
+}
+
+/* The link that gets the only copy. */
+CBT_INLINE __u32 only_output(const struct plan *plan)
+{
+    __u32 first = plan->set->first_links[0];
+
+    return plan->skips_arrival && first == plan->link_id ? plan->set->first_links[1] : first;
+}
+
+/* Strips any tunnel, and makes the changes that all copies share. */
+CBT_INLINE struct ethhdr *xdp_prepare(struct xdp_md *context, const struct plan *plan)
+{
+    if (plan->tunnel_length) {
+        if (bpf_xdp_adjust_head(context, (int)plan->tunnel_length))
+            return NULL;
+        count(CBT_COUNT_DECAPSULATED, 1);
+    }
+
+    struct ethhdr *frame = xdp_frame(context);
+
+    if (!frame)
+        return NULL;
+    address_frame_to_group(frame, &plan->packet);
+    ipv4_decrement_ttl(ip_of(frame));
+    count_in(plan->link_id, CBT_HOOK_XDP, one_packet(plan->packet.length));
+    count_group(plan->counter_slot, one_packet(plan->packet.length));
+    return frame;
+}
+
+CBT_INLINE int xdp_forward_one(struct xdp_md *context, const struct plan *plan)
+{
+    __u32 output_id = only_output(plan);
+    const struct cbt_link *output = element(&links, output_id);
+
+    if (!output)
+        return XDP_PASS;
+
+    struct ethhdr *frame = xdp_prepare(context, plan);
+
+    if (!frame)
+        return xdp_fail();
+    copy_mac(frame->h_source, output->mac);
+    count_out(output_id, one_packet(plan->packet.length));
+    return (int)bpf_redirect(output->ifindex, 0);
+}
+
+/* xdp_finish_copy() does the rest, for each link. */
+CBT_INLINE int xdp_forward_many(struct xdp_md *context, const struct plan *plan)
+{
+    void *devmap = element(&devmaps, plan->set->devmap);
+
+    if (!devmap)
+        return XDP_PASS;
+    if (!xdp_prepare(context, plan))
+        return xdp_fail();
+    return (int)bpf_redirect_map(
+        devmap, 0, BPF_F_BROADCAST | (plan->skips_arrival ? BPF_F_EXCLUDE_INGRESS : 0));
+}
+
+CBT_INLINE int xdp_finish_copy(struct xdp_md *context)
+{
+    __u32 link_id;
+    const struct cbt_link *link = find_link(context->egress_ifindex, &link_id);
+    struct ethhdr *frame = xdp_frame(context);
+
+    if (!link || !frame)
+        return xdp_fail();
+    copy_mac(frame->h_source, link->mac);
+    count_out(link_id, one_packet(bpf_ntohs(ip_of(frame)->tot_len)));
+    return XDP_PASS;
+}
+
+/* Fails until the kernel has resolved the next hop, which TC's first packet makes it do. */
+CBT_INLINE bool find_next_hop(struct xdp_md *context, const struct cbt_path *path,
+                              struct bpf_fib_lookup *route)
+{
+    *route = (struct bpf_fib_lookup){
+        .family = path->next_hop_is_ipv6 ? AF_INET6 : AF_INET,
+        .ifindex = path->ifindex,
+    };
+    __builtin_memcpy(route->ipv6_dst, __builtin_assume_aligned(path->next_hop, 4), 16);
+    return bpf_fib_lookup(context, route, sizeof(*route), BPF_FIB_LOOKUP_OUTPUT) == 0 &&
+           route->ifindex == path->ifindex;
+}
+
+CBT_INLINE int xdp_encapsulate(struct xdp_md *context, const struct plan *plan)
+{
+    const struct cbt_path *path = &plan->core->path;
+    __u32 output_id, length = plan->packet.length + TUNNEL_OVERHEAD;
+    const struct cbt_link *output = find_link(path->ifindex, &output_id);
+    struct bpf_fib_lookup route;
+
+    if (!output || output->datapath != CBT_HOOK_XDP || length > output->mtu ||
+        (path->mtu && length > path->mtu) || !find_next_hop(context, path, &route) ||
+        bpf_xdp_adjust_head(context, -TUNNEL_OVERHEAD))
+        return XDP_PASS;
+
+    struct ethhdr *frame = (void *)(long)context->data;
+    struct iphdr *outer = ip_of(frame), *inner = outer + 1;
+
+    if ((void *)(inner + 1) > (void *)(long)context->data_end)
+        return xdp_fail();
+    ipv4_decrement_ttl(inner);
+    ipv4_write_tunnel_header(outer, inner, plan->core);
+    copy_mac(frame->h_dest, route.dmac);
+    copy_mac(frame->h_source, output->mac);
+    frame->h_proto = bpf_htons(ETH_P_IP);
+    count(CBT_COUNT_ENCAPSULATED, 1);
+    count_in(plan->link_id, CBT_HOOK_XDP, one_packet(plan->packet.length));
+    count_out(output_id, one_packet(length));
+    return (int)bpf_redirect(output->ifindex, 0);
+}
+
+CBT_INLINE int xdp_receive(struct xdp_md *context)
+{
+    struct ethhdr *frame = xdp_frame(context);
+
+    /* A tagged frame has another type here, and belongs to its VLAN's interface. */
+    if (!frame || frame->h_proto != bpf_htons(ETH_P_IP) || !ipv4_concerns_us(ip_of(frame)))
+        return XDP_PASS;
+
+    struct plan plan = {};
+    const void *end = (void *)(long)context->data_end;
+    enum step step = make_plan(&plan, context->ingress_ifindex, ip_of(frame), end,
+                               end - (const void *)ip_of(frame));
+
+    if (step == STEP_IGNORE || plan.tree.has_local_listener)
+        return XDP_PASS;
+    /* A promiscuous interface also hears frames for other machines. */
+    if (!(frame->h_dest[0] & 1) && !is_sent_to(frame, plan.link))
+        return XDP_PASS;
+    if (likely(step == STEP_FORWARD)) {
+        if (plan.packet.length > plan.set->xdp_mtu)
+            return XDP_PASS;
+        if (plan.set->link_count - plan.skips_arrival == 1)
+            return xdp_forward_one(context, &plan);
+        return xdp_forward_many(context, &plan);
+    }
+    if (step == STEP_ENCAPSULATE)
+        return xdp_encapsulate(context, &plan);
+    if (step == STEP_BAD_CONTROL) {
+        count(plan.reason, 1);
+        return XDP_DROP;
+    }
+    return XDP_PASS;
+}
+
+#endif

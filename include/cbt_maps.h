@@ -1,0 +1,147 @@
+/*
+ * The layout of the BPF maps. The names are what `bpftool map dump` shows.
+ *
+ * A packet costs one hash lookup, for its group. The entry names an interface set, which groups
+ * with the same links share and whose links never change. Moving a group to another set is one
+ * aligned store, so each packet sees the old tree or the new one, whole.
+ */
+#ifndef CBT_MAPS_H
+#define CBT_MAPS_H
+
+#include <linux/types.h>
+#include <stdbool.h>
+
+#include "cbt_counters.h"
+#include "cbt_limits.h"
+#include "cbt_wire.h"
+
+#define CBT_LAYOUT_VERSION 1
+
+#define CBT_MAX_SETS 32768
+#define CBT_EMPTY_SET 0
+/* Each keeps a file descriptor open in the daemon. They are numbered from 1. */
+#define CBT_MAX_DEVMAPS 256
+#define CBT_NO_DEVMAP 0
+#define CBT_MAX_LOCAL_ADDRESSES 16384
+/* Group counters cost memory on every CPU, so they come in blocks, as groups do. */
+#define CBT_COUNTER_BLOCK_SIZE 1024
+#define CBT_LINK_HINTS 1024
+#define CBT_NAME_SIZE 16
+#define CBT_NO_LINK 0xffff
+
+struct cbt_ipv4 {
+    __u8 address[4];
+} __attribute__((aligned(4)));
+
+struct cbt_state {
+    __u64 lease_ends_at_jiffy;
+    __u32 layout_version;
+    /* By ifindex modulo the size: a guess at the link, which saves a lookup in `link_ids`. */
+    __u16 link_hints[CBT_LINK_HINTS];
+};
+
+enum __attribute__((packed)) cbt_hook {
+    CBT_HOOK_NONE,
+    CBT_HOOK_TC,
+    CBT_HOOK_XDP, /* with TC behind it */
+};
+
+struct cbt_link {
+    __u32 ifindex; /* 0 if the entry is unused */
+    __u32 mtu;
+    __u8 mac[6];
+    enum cbt_hook datapath;
+    bool is_ipv4_dr;
+    /* One of the link's prefixes in `on_link_ipv4`, which saves a lookup there. */
+    struct cbt_ipv4 subnet, netmask;
+    char name[CBT_NAME_SIZE];
+};
+
+struct cbt_set {
+    __u16 link_count;
+    __u16 first_links[2];
+    /* These two follow the state of the links. The rest is fixed while the set is in use. */
+    __u16 devmap;
+    __u32 xdp_mtu; /* the smallest MTU, or 0 if a link cannot send XDP frames */
+    /* Bitmaps by link. The second means members only on the tree, and foreign off it. */
+    __u64 tree[CBT_MAX_LINKS / 64];
+    __u64 members_or_foreign[CBT_MAX_LINKS / 64];
+};
+
+/* Read and written as one word. */
+struct cbt_tree {
+    __u32 interface_set;
+    __u16 parent_link;
+    bool is_core;
+    bool has_local_listener;
+} __attribute__((aligned(8)));
+
+struct cbt_group {
+    struct cbt_tree tree;
+    __u32 counter_slot;
+    /* For people who read the map. A list that does not fit ends in "...". */
+    char parent[CBT_NAME_SIZE];
+    char children[60];
+};
+
+struct cbt_group_ipv4 {
+    struct cbt_group entry;
+    struct cbt_ipv4 core;
+};
+
+struct cbt_group_key_ipv4 {
+    __u8 group[4];
+} __attribute__((aligned(4)));
+
+/* The argument of the program that changes a group in place. */
+struct cbt_group_change_ipv4 {
+    struct cbt_group_ipv4 value;
+    struct cbt_group_key_ipv4 key;
+};
+
+struct cbt_on_link_key_ipv4 {
+    __u32 link_and_prefix_bits;
+    __u32 link;
+    struct cbt_ipv4 prefix;
+};
+
+struct cbt_range_key_ipv4 {
+    __u32 prefix_length;
+    struct cbt_ipv4 groups;
+};
+
+/* The first hop of a tunnel. */
+struct cbt_path {
+    __u32 ifindex; /* 0 if there is no route */
+    __u32 mtu;     /* 0 for the interface's */
+    __u8 next_hop[16];
+    bool next_hop_is_ipv6; /* otherwise it is the first four bytes */
+    bool is_local;         /* the far end is this router */
+};
+
+struct cbt_core_ipv4 {
+    struct cbt_path path;
+    struct cbt_ipv4 core, source;
+};
+
+struct cbt_traffic {
+    __u64 packets, bytes;
+};
+
+struct cbt_link_counters {
+    struct cbt_traffic in_by_xdp, in_by_tc, out;
+};
+
+struct cbt_control_counters {
+#define X(NAME, name, number, bytes, addresses) __u64 name;
+    CBT_MESSAGES(X)
+#undef X
+};
+
+struct cbt_counters {
+#define X(NAME, name, help) __u64 name;
+    CBT_COUNTERS(X)
+#undef X
+};
+
+#endif

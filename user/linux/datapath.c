@@ -1,0 +1,322 @@
+/* Loads and pins the data plane, keeps its lease, and takes it down again. */
+#include <libgen.h>
+#include <limits.h>
+#include <linux/magic.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <sys/vfs.h>
+#include <time.h>
+#include <unistd.h>
+#include <xdp/libxdp.h>
+
+#include "linux/datapath_private.h"
+
+enum {
+    /* Room for groups that only this host's own sockets have joined. */
+    LISTENER_GROUPS = 1024,
+    LISTENER_SCAN_TICKS = 1000 / DATAPATH_TICK_MS,
+    NANOSECONDS_PER_MS = 1000000,
+};
+
+int numbers_init(struct numbers *numbers, uint32_t first, uint32_t limit)
+{
+    *numbers = (struct numbers){calloc(limit, sizeof(uint32_t)), .next = first, .limit = limit};
+    return numbers->returned ? 0 : -ENOMEM;
+}
+
+bool numbers_take(struct numbers *numbers, uint32_t *number)
+{
+    if (numbers->returned_count > 0)
+        *number = numbers->returned[--numbers->returned_count];
+    else if (numbers->next < numbers->limit)
+        *number = numbers->next++;
+    else
+        return false;
+    return true;
+}
+
+void numbers_return(struct numbers *numbers, uint32_t number)
+{
+    numbers->returned[numbers->returned_count++] = number;
+}
+
+unsigned datapath_hash(const struct datapath *datapath, const void *key, size_t size)
+{
+    uint64_t hash;
+
+    crypto_shorthash((unsigned char *)&hash, key, size, datapath->hash_key);
+    return (unsigned)hash;
+}
+
+static const char *remedy(int error)
+{
+    switch (-error) {
+    case EPERM:
+        return "; run as root, or grant CAP_BPF, CAP_NET_ADMIN and CAP_PERFMON";
+    case ENOMEM:
+        return "; free some memory, or raise the service's memory limit";
+    case EMFILE:
+        return "; raise the limit on open files";
+    case ENOSYS:
+    case EINVAL:
+    case EACCES:
+        return "; Linux 6.1 or later is needed, with BPF and its JIT; -v shows the kernel's answer";
+    default:
+        return "";
+    }
+}
+
+int datapath_failed(struct datapath *datapath, int error, const char *action)
+{
+    log_limited(&datapath->log_limit, "cannot %s: %s%s", action,
+                error == -E2BIG ? "the table is full" : strerror(-error),
+                error == -EINVAL ? "" : remedy(error));
+    return error;
+}
+
+int datapath_call(int program_fd, const void *argument, size_t size)
+{
+    /* The kernel writes the argument back. */
+    uint64_t copy[sizeof(struct cbt_group_change_ipv4) / sizeof(uint64_t)];
+    LIBBPF_OPTS(bpf_test_run_opts, run, .ctx_in = copy, .ctx_size_in = (uint32_t)size);
+
+    if (size > sizeof(copy))
+        abort();
+    memcpy(copy, argument, size);
+
+    int error = bpf_prog_test_run_opts(program_fd, &run);
+
+    return error ?: (run.retval ? -ENOENT : 0);
+}
+
+/* The libraries also complain of what they recover from, so their words are for -v alone. */
+static int log_library(const char *format, va_list arguments)
+{
+    char *text, *rest;
+
+    if (!log_enabled(LOG_LEVEL_DEBUG) || vasprintf(&text, format, arguments) < 0)
+        return 0;
+    for (char *line = strtok_r(text, "\n", &rest); line; line = strtok_r(NULL, "\n", &rest))
+        log_debug("%s", line);
+    free(text);
+    return 0;
+}
+
+static int log_libbpf(enum libbpf_print_level level, const char *format, va_list arguments)
+{
+    return level == LIBBPF_DEBUG ? 0 : log_library(format, arguments);
+}
+
+static int log_libxdp(enum libxdp_print_level level, const char *format, va_list arguments)
+{
+    return level == LIBXDP_DEBUG ? 0 : log_library(format, arguments);
+}
+
+/* Pins. */
+
+/* False for the compiler's constants, which are not worth a pin. */
+static bool pin_path(const struct datapath *datapath, const struct bpf_map *map,
+                     char path[PATH_MAX])
+{
+    /* libbpf's name for the global variables has a dot, which bpffs refuses. */
+    snprintf(path, PATH_MAX, "%s/%s", datapath->pin_dir,
+             map == datapath->bpf->maps.bss ? "state" : bpf_map__name(map));
+    return map == datapath->bpf->maps.bss || !bpf_map__is_internal(map);
+}
+
+static void unpin_maps(struct datapath *datapath)
+{
+    char path[PATH_MAX];
+    struct bpf_map *map;
+
+    bpf_object__for_each_map(map, datapath->bpf->obj) {
+        if (pin_path(datapath, map, path))
+            unlink(path);
+    }
+}
+
+/* Whether the folder lies on a bpffs, or would once it was made. */
+static bool is_on_bpffs(const char *folder)
+{
+    char copy[PATH_MAX], *path = copy;
+    struct statfs filesystem;
+
+    snprintf(copy, sizeof(copy), "%s", folder);
+    while (statfs(path, &filesystem) != 0) {
+        if (errno != ENOENT || strcmp(path, ".") == 0)
+            return false;
+        path = dirname(path);
+    }
+    return (uint32_t)filesystem.f_type == BPF_FS_MAGIC;
+}
+
+static int make_folders(char *path)
+{
+    for (char *slash = strchr(path + 1, '/'); slash; slash = strchr(slash + 1, '/')) {
+        *slash = '\0';
+        mkdir(path, 0700);
+        *slash = '/';
+    }
+    return mkdir(path, 0700) == 0 || errno == EEXIST ? 0 : -errno;
+}
+
+static int pin_maps(struct datapath *datapath, const char *folder)
+{
+    char path[PATH_MAX];
+    struct bpf_map *map;
+
+    if (!folder[0] || !is_on_bpffs(folder)) {
+        log_warning("%s is not on a BPF file system, so the maps are not pinned and bpftool finds "
+                    "them only by name or id; to pin them: mount -t bpf bpf /sys/fs/bpf",
+                    folder);
+        return 0;
+    }
+    datapath->pin_dir = strdup(folder);
+
+    int error = datapath->pin_dir ? make_folders(datapath->pin_dir) : -ENOMEM;
+
+    if (!error)
+        unpin_maps(datapath); /* those of a daemon that was killed */
+    bpf_object__for_each_map(map, datapath->bpf->obj) {
+        if (!error && pin_path(datapath, map, path))
+            error = bpf_obj_pin(bpf_map__fd(map), path);
+    }
+    if (error)
+        log_error("cannot pin the maps in %s: %s; choose another folder with --pin-dir, with no "
+                  "dot in its name",
+                  folder, strerror(-error));
+    return error;
+}
+
+/* Loading. */
+
+static int load_programs(struct cbt_bpf *bpf, uint32_t groups, uint32_t blocks)
+{
+    int devmap = pool_create_devmap(1), block = pool_create_counter_block();
+    int error = devmap < 0 ? devmap : block < 0 ? block : 0;
+
+    error = error ?: bpf_map__set_inner_map_fd(bpf->maps.devmaps, devmap);
+    error = error ?: bpf_map__set_inner_map_fd(bpf->maps.group_counters, block);
+    error = error ?: bpf_map__set_max_entries(bpf->maps.groups_ipv4, groups);
+    error = error ?: bpf_map__set_max_entries(bpf->maps.group_counters, blocks);
+    bpf->bss->state.layout_version = CBT_LAYOUT_VERSION;
+    error = error ?: cbt_bpf__load(bpf);
+    if (devmap >= 0)
+        close(devmap);
+    if (block >= 0)
+        close(block);
+    return error;
+}
+
+static int load(struct datapath *datapath, size_t max_groups)
+{
+    if (max_groups > INT32_MAX)
+        return -E2BIG;
+
+    uint32_t groups = (uint32_t)max_groups + LISTENER_GROUPS;
+    uint32_t blocks = (groups + CBT_COUNTER_BLOCK_SIZE - 1) / CBT_COUNTER_BLOCK_SIZE;
+
+    if (sodium_init() < 0)
+        return -EIO;
+    crypto_shorthash_keygen(datapath->hash_key);
+    datapath->bpf = cbt_bpf__open();
+    if (!datapath->bpf)
+        return -errno;
+
+    int error = load_programs(datapath->bpf, groups, blocks);
+
+    error = error ?: numbers_init(&datapath->counter_slots, 0, groups);
+    error = error ?: sets_open(datapath);
+    return error
+               ?: pool_open(MAP_FD(datapath, devmaps), MAP_FD(datapath, group_counters), blocks,
+                            &datapath->pool);
+}
+
+struct cbt_bpf *datapath_open_copy(const struct datapath *datapath)
+{
+    struct cbt_bpf *copy = cbt_bpf__open();
+    struct bpf_map *map, *running = NULL;
+
+    if (!copy)
+        return NULL;
+    bpf_object__for_each_map(map, copy->obj) {
+        running = bpf_object__next_map(datapath->bpf->obj, running);
+
+        int error = bpf_map__reuse_fd(map, bpf_map__fd(running));
+
+        if (error) {
+            cbt_bpf__destroy(copy);
+            errno = -error;
+            return NULL;
+        }
+    }
+    return copy;
+}
+
+int datapath_open(const struct datapath_options *options, struct datapath **result)
+{
+    struct datapath *datapath = calloc(1, sizeof(*datapath));
+
+    libbpf_set_print(log_libbpf);
+    libxdp_set_print(log_libxdp);
+
+    int error = datapath ? load(datapath, options->max_groups ?: CBT_DEFAULT_MAX_GROUPS) : -ENOMEM;
+
+    if (error)
+        log_error("cannot load the BPF data plane: %s%s", strerror(-error), remedy(error));
+    else if (options->pin_dir)
+        error = pin_maps(datapath, options->pin_dir);
+    if (error) {
+        datapath_close(datapath);
+        return error;
+    }
+    datapath_refresh_listeners(datapath);
+    *result = datapath;
+    return 0;
+}
+
+void datapath_close(struct datapath *datapath)
+{
+    if (!datapath)
+        return;
+    for (link_id link = 0; link < CBT_MAX_LINKS; link++)
+        datapath_remove_link(datapath, link);
+    if (datapath->pin_dir) {
+        unpin_maps(datapath);
+        rmdir(datapath->pin_dir);
+    }
+    pool_close(datapath->pool);
+    groups_close(datapath);
+    sets_close(datapath);
+    cbt_bpf__destroy(datapath->bpf);
+    free(datapath->cores.rows);
+    free(datapath->local_addresses.rows);
+    free(datapath->pin_dir);
+    free(datapath);
+}
+
+int datapath_renew_lease(struct datapath *datapath, unsigned milliseconds)
+{
+    struct timespec jiffy;
+
+    /* The coarse clock advances once a jiffy. */
+    if (clock_getres(CLOCK_MONOTONIC_COARSE, &jiffy) != 0)
+        return datapath_failed(datapath, -errno, "find the kernel's tick rate");
+
+    uint64_t length = (uint64_t)jiffy.tv_nsec;
+    uint64_t jiffies = ((uint64_t)milliseconds * NANOSECONDS_PER_MS + length - 1) / length;
+    int error = datapath_call(PROGRAM_FD(datapath, cbt_renew_lease), &jiffies, sizeof(jiffies));
+
+    return error ? datapath_failed(datapath, error, "renew the data plane's lease") : 0;
+}
+
+void datapath_tick(struct datapath *datapath)
+{
+    int error = pool_take_error(datapath->pool);
+
+    if (error)
+        datapath_failed(datapath, error, "prepare maps for more groups");
+    sets_tick(datapath);
+    if (++datapath->ticks % LISTENER_SCAN_TICKS == 0)
+        datapath_refresh_listeners(datapath);
+}

@@ -1,0 +1,261 @@
+/* Puts the programs on an interface and takes them off, leaving other programs where they are. */
+#include <libmnl/libmnl.h>
+#include <linux/ethtool.h>
+#include <linux/if_link.h>
+#include <linux/pkt_sched.h>
+#include <linux/rtnetlink.h>
+#include <linux/sockios.h>
+#include <net/if.h>
+#include <stdio.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+#include <xdp/libxdp.h>
+
+#include "linux/datapath_private.h"
+
+#define XDP_PROGRAM_NAME "cbt_xdp"
+
+enum {
+    TC_HANDLE = 0xcb7,
+    /* Filters of different kinds cannot share a priority, so the first that will do is taken. */
+    TC_LAST_PRIORITY = 16,
+};
+
+/* TC. */
+
+static struct bpf_tc_hook ingress_of(const struct attached_link *link)
+{
+    struct bpf_tc_hook hook;
+
+    /* libbpf refuses a struct whose padding is not zero. */
+    memset(&hook, 0, sizeof(hook));
+    hook.sz = sizeof(hook);
+    hook.ifindex = (int)link->entry.ifindex;
+    hook.attach_point = BPF_TC_INGRESS;
+    return hook;
+}
+
+static void remove_filter(const struct bpf_tc_hook *hook, unsigned priority)
+{
+    LIBBPF_OPTS(bpf_tc_opts, filter, .handle = TC_HANDLE, .priority = priority);
+
+    bpf_tc_detach(hook, &filter);
+}
+
+/* Ahead of other filters, any of which could end the search before ours had run. */
+int attach_tc(struct datapath *datapath, struct attached_link *link)
+{
+    struct bpf_tc_hook hook = ingress_of(link);
+    int fd = link->is_ethernet ? PROGRAM_FD(datapath, cbt_tc) : PROGRAM_FD(datapath, cbt_tc_bare);
+    int error = bpf_tc_hook_create(&hook);
+
+    link->made_qdisc = !error;
+    if (error == -EEXIST) {
+        /* A daemon that was killed leaves its filter behind. */
+        for (unsigned priority = 1; priority <= TC_LAST_PRIORITY; priority++)
+            remove_filter(&hook, priority);
+        error = 0;
+    }
+    for (unsigned priority = 1; !error && !link->tc_priority; priority++) {
+        LIBBPF_OPTS(bpf_tc_opts, filter, .handle = TC_HANDLE, .priority = priority, .prog_fd = fd);
+
+        error = bpf_tc_attach(&hook, &filter);
+        if (!error)
+            link->tc_priority = priority;
+        else if (error == -EINVAL && priority < TC_LAST_PRIORITY)
+            error = 0;
+    }
+    if (error)
+        log_error("%s: cannot attach the TC filter: %s%s", link->entry.name, strerror(-error),
+                  error == -EPERM    ? "; run as root, or grant CAP_NET_ADMIN"
+                  : error == -ENOENT ? "; load the kernel modules sch_ingress and cls_bpf"
+                                     : "");
+    return error;
+}
+
+/* True only if the kernel's list is certainly empty. */
+static bool has_no_filters(unsigned ifindex, uint32_t direction)
+{
+    char buffer[8192] __attribute__((aligned(NLMSG_ALIGNTO)));
+    struct mnl_socket *socket = mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC);
+    struct nlmsghdr *message = mnl_nlmsg_put_header(buffer);
+    struct tcmsg *request = mnl_nlmsg_put_extra_header(message, sizeof(*request));
+
+    if (!socket)
+        return false;
+    message->nlmsg_type = RTM_GETTFILTER;
+    message->nlmsg_flags = NLM_F_REQUEST | NLM_F_DUMP;
+    request->tcm_ifindex = (int)ifindex;
+    request->tcm_parent = TC_H_MAKE(TC_H_CLSACT, direction);
+
+    bool is_empty = mnl_socket_sendto(socket, message, message->nlmsg_len) > 0 &&
+                    mnl_socket_recvfrom(socket, buffer, sizeof(buffer)) > 0 &&
+                    message->nlmsg_type == NLMSG_DONE;
+
+    mnl_socket_close(socket);
+    return is_empty;
+}
+
+void detach_tc(struct attached_link *link)
+{
+    struct bpf_tc_hook hook = ingress_of(link);
+
+    if (link->tc_priority)
+        remove_filter(&hook, link->tc_priority);
+    if (link->made_qdisc && has_no_filters(link->entry.ifindex, TC_H_MIN_INGRESS) &&
+        has_no_filters(link->entry.ifindex, TC_H_MIN_EGRESS)) {
+        hook.attach_point = BPF_TC_INGRESS | BPF_TC_EGRESS;
+        bpf_tc_hook_destroy(&hook);
+    }
+}
+
+/* XDP. */
+
+static bool is_ours(const struct xdp_program *program)
+{
+    return !libxdp_get_error(program) && program &&
+           strcmp(xdp_program__name(program), XDP_PROGRAM_NAME) == 0;
+}
+
+/* By name, so that it also finds the program of a daemon that was killed. */
+void detach_xdp(unsigned ifindex)
+{
+    uint32_t id = 0;
+
+    if (bpf_xdp_query_id((int)ifindex, XDP_FLAGS_DRV_MODE, &id) || !id)
+        return;
+
+    struct xdp_multiprog *all = xdp_multiprog__get_from_ifindex((int)ifindex);
+
+    if (libxdp_get_error(all))
+        return;
+    if (is_ours(xdp_multiprog__main_prog(all))) {
+        xdp_multiprog__detach(all);
+    } else if (!xdp_multiprog__is_legacy(all)) {
+        struct xdp_program *program = xdp_multiprog__next_prog(NULL, all);
+
+        while (program && !is_ours(program))
+            program = xdp_multiprog__next_prog(program, all);
+        if (program)
+            xdp_program__detach(program, (int)ifindex, XDP_MODE_NATIVE, 0);
+    }
+    xdp_multiprog__close(all);
+}
+
+/* libxdp has to load the program itself, to fit it into the interface's dispatcher. */
+static int attach_xdp(const struct datapath *datapath, unsigned ifindex)
+{
+    struct cbt_bpf *copy = datapath_open_copy(datapath);
+    struct bpf_program *each;
+
+    if (!copy)
+        return -errno;
+    bpf_object__for_each_program(each, copy->obj)
+        bpf_program__set_autoload(each, each == copy->progs.cbt_xdp);
+
+    struct xdp_program *program = xdp_program__from_bpf_obj(copy->obj, "xdp");
+    int error = (int)libxdp_get_error(program);
+
+    if (!error) {
+        error = xdp_program__attach(program, (int)ifindex, XDP_MODE_NATIVE, 0);
+        xdp_program__close(program);
+    }
+    cbt_bpf__destroy(copy);
+    return error;
+}
+
+static bool ask_ethtool(const char *name, void *command)
+{
+    struct ifreq request = {.ifr_data = command};
+    int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+
+    if (fd < 0)
+        return false;
+    snprintf(request.ifr_name, sizeof(request.ifr_name), "%s", name);
+
+    bool answered = ioctl(fd, SIOCETHTOOL, &request) == 0;
+
+    close(fd);
+    return answered;
+}
+
+/* Some drivers run XDP but cannot send another device's frames, and Linux 6.1 does not say so. */
+static bool driver_sends_xdp_frames(const char *name)
+{
+    static const char *const drivers[] = {
+        "bnxt_en",   "ena",    "i40e",  "ice",  "igb", "igc",        "ixgbe",
+        "mlx5_core", "mvneta", "mvpp2", "qede", "sfc", "virtio_net",
+    };
+    struct ethtool_drvinfo info = {.cmd = ETHTOOL_GDRVINFO};
+
+    if (!ask_ethtool(name, &info))
+        return false;
+    for (size_t i = 0; i < sizeof(drivers) / sizeof(drivers[0]); i++)
+        if (strncmp(info.driver, drivers[i], sizeof(info.driver)) == 0)
+            return true;
+    return false;
+}
+
+/* XDP would then take every VLAN's frames for the port's own. */
+static bool strips_vlan_tags(const char *name)
+{
+    struct ethtool_value flags = {.cmd = ETHTOOL_GFLAGS};
+
+    return !ask_ethtool(name, &flags) || flags.data & ETH_FLAG_RXVLAN;
+}
+
+/* Why XDP is not even tried, or NULL. */
+static const char *xdp_obstacle(const struct attached_link *link, const char *kind)
+{
+    if (link->wanted == DATAPATH_TC)
+        return "configured";
+    if (!link->is_ethernet)
+        return "XDP needs an Ethernet header";
+    if (link->wanted == DATAPATH_XDP)
+        return NULL;
+    if (kind && kind[0])
+        return "XDP can lose packets on a virtual device";
+    if (!driver_sends_xdp_frames(link->entry.name))
+        return "the driver is not known to send XDP frames";
+    if (strips_vlan_tags(link->entry.name))
+        return "the device hides VLAN tags from XDP; turn rxvlan off with ethtool -K";
+    return NULL;
+}
+
+static const char *xdp_refusal(int error)
+{
+    switch (-error) {
+    case EOPNOTSUPP:
+        return "the driver has no native XDP, or none at this MTU";
+    case ERANGE:
+    case EINVAL:
+        return "the driver refused XDP with this MTU or these settings";
+    case EBUSY:
+    case EEXIST:
+        return "another XDP program holds the interface";
+    default:
+        return "XDP could not be attached";
+    }
+}
+
+bool choose_xdp(struct datapath *datapath, struct attached_link *link, const char *kind)
+{
+    const char *obstacle = xdp_obstacle(link, kind);
+    int error = 0;
+
+    if (obstacle || link->entry.datapath != CBT_HOOK_XDP) {
+        detach_xdp(link->entry.ifindex);
+        error = obstacle ? 0 : attach_xdp(datapath, link->entry.ifindex);
+    }
+    if (error)
+        snprintf(link->reason, sizeof(link->reason), "%s (%s)", xdp_refusal(error),
+                 strerror(-error));
+    else if (obstacle)
+        snprintf(link->reason, sizeof(link->reason), "%s", obstacle);
+    else
+        snprintf(link->reason, sizeof(link->reason), "%s",
+                 link->wanted == DATAPATH_XDP ? "configured" : "the driver has native XDP");
+    if ((error || obstacle) && link->wanted == DATAPATH_XDP)
+        log_warning("%s: using TC instead of XDP: %s", link->entry.name, link->reason);
+    return !error && !obstacle;
+}

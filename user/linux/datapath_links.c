@@ -1,0 +1,227 @@
+/* The maps that say where the router stands: its links, its addresses, and the way to each core. */
+#include <net/if_arp.h>
+#include <stdio.h>
+
+#include "linux/datapath_private.h"
+
+struct on_link_row {
+    struct cbt_on_link_key_ipv4 key;
+    bool value;
+};
+
+struct core_row {
+    struct cbt_range_key_ipv4 key;
+    struct cbt_core_ipv4 value;
+};
+
+struct address_row {
+    struct cbt_ipv4 key;
+    bool value;
+};
+
+#define LAYOUT_OF(row) ((struct row_layout){offsetof(struct row, value), sizeof(struct row)})
+
+static struct cbt_ipv4 to_ipv4(const struct addr *addr)
+{
+    struct cbt_ipv4 ipv4;
+
+    memcpy(&ipv4, addr_wire(addr), sizeof(ipv4));
+    return ipv4;
+}
+
+static struct cbt_ipv4 network_of(const struct prefix *prefix)
+{
+    struct prefix network = prefix_of(&prefix->addr, prefix->length);
+
+    return to_ipv4(&network.addr);
+}
+
+const char *datapath_mode_name(enum datapath_mode mode)
+{
+    if (mode == DATAPATH_AUTO)
+        return "auto";
+    return mode == DATAPATH_XDP ? "xdp" : "tc";
+}
+
+static int write_link(struct datapath *datapath, uint32_t id)
+{
+    int error =
+        bpf_map_update_elem(MAP_FD(datapath, links), &id, &datapath->links[id].entry, BPF_ANY);
+
+    return error ? datapath_failed(datapath, error, "update an interface's map entry") : 0;
+}
+
+static int set_on_link(struct datapath *datapath, link_id id, const struct prefix *prefixes,
+                       size_t count)
+{
+    struct attached_link *link = &datapath->links[id];
+    struct on_link_row *rows = calloc(count + 1, sizeof(*rows));
+    size_t used = 0;
+
+    if (!rows)
+        return -ENOMEM;
+    link->entry.subnet = link->entry.netmask = (struct cbt_ipv4){0};
+    for (const struct prefix *prefix = prefixes; count-- > 0; prefix++) {
+        if (addr_family(&prefix->addr) != FAMILY_IPV4)
+            continue;
+        if (used == 0) {
+            link->entry.subnet = network_of(prefix);
+            link->entry.netmask =
+                network_of(&(struct prefix){addr_ipv4(UINT32_MAX), prefix->length});
+        }
+        rows[used].key =
+            (struct cbt_on_link_key_ipv4){32U + prefix->length, id, network_of(prefix)};
+        rows[used++].value = true;
+    }
+    return map_rows_replace(&link->on_link, MAP_FD(datapath, on_link_ipv4), LAYOUT_OF(on_link_row),
+                            rows, used);
+}
+
+/* Makes the link known by its ifindex, and starts TC on it. */
+static int start_link(struct datapath *datapath, uint32_t id)
+{
+    struct attached_link *link = &datapath->links[id];
+    uint32_t ifindex = link->entry.ifindex;
+    int error = bpf_map_update_elem(MAP_FD(datapath, link_ids), &ifindex, &id, BPF_ANY);
+
+    if (error)
+        return datapath_failed(datapath, error, "add an interface");
+    clear_counters(MAP_FD(datapath, link_counters), id, sizeof(struct cbt_link_counters));
+    clear_counters(MAP_FD(datapath, link_control), id, sizeof(struct cbt_control_counters));
+    datapath->bpf->bss->state.link_hints[ifindex % CBT_LINK_HINTS] = (uint16_t)id;
+    link->entry.datapath = CBT_HOOK_TC;
+    return attach_tc(datapath, link);
+}
+
+int datapath_set_link(struct datapath *datapath, link_id id, const struct datapath_link *config)
+{
+    struct attached_link *link = &datapath->links[id];
+    struct cbt_link *entry = &link->entry;
+    const struct cbt_link before = *entry;
+    bool is_ethernet = config->hardware_type == ARPHRD_ETHER;
+    bool is_new = before.ifindex != config->ifindex || link->is_ethernet != is_ethernet;
+    bool needs_choice = is_new || link->wanted != config->wanted || before.mtu != config->mtu;
+
+    if (is_new)
+        datapath_remove_link(datapath, id);
+    link->is_ethernet = is_ethernet;
+    link->wanted = config->wanted;
+    entry->ifindex = config->ifindex;
+    entry->mtu = config->mtu;
+    entry->is_ipv4_dr = before.is_ipv4_dr;
+    memcpy(entry->mac, config->mac, sizeof(entry->mac));
+    snprintf(entry->name, sizeof(entry->name), "%s", config->name);
+
+    int error = set_on_link(datapath, id, config->on_link, config->on_link_count);
+
+    if (error)
+        datapath_failed(datapath, error, "store an interface's prefixes");
+    if (!error && is_new)
+        error = start_link(datapath, id);
+    if (error && is_new) {
+        datapath_remove_link(datapath, id);
+        return error;
+    }
+    if (needs_choice)
+        entry->datapath = choose_xdp(datapath, link, config->kind) ? CBT_HOOK_XDP : CBT_HOOK_TC;
+    error = write_link(datapath, id) ?: error;
+    if (needs_choice)
+        sets_follow_link(datapath, id, is_new);
+    if (before.ifindex && strcmp(before.name, entry->name) != 0)
+        groups_follow_rename(datapath, id);
+    return error;
+}
+
+void datapath_remove_link(struct datapath *datapath, link_id id)
+{
+    struct attached_link *link = &datapath->links[id];
+    uint32_t ifindex = link->entry.ifindex;
+
+    if (!ifindex)
+        return;
+    if (link->entry.datapath == CBT_HOOK_XDP)
+        detach_xdp(ifindex);
+    detach_tc(link);
+    bpf_map_delete_elem(MAP_FD(datapath, link_ids), &ifindex);
+    map_rows_replace(&link->on_link, MAP_FD(datapath, on_link_ipv4), LAYOUT_OF(on_link_row), NULL,
+                     0);
+    *link = (struct attached_link){0};
+    sets_follow_link(datapath, id, true);
+    write_link(datapath, id);
+}
+
+struct datapath_choice datapath_link_choice(const struct datapath *datapath, link_id id)
+{
+    const struct attached_link *link = &datapath->links[id];
+
+    if (!link->entry.ifindex)
+        return (struct datapath_choice){DATAPATH_AUTO, "not attached"};
+    return (struct datapath_choice){
+        link->entry.datapath == CBT_HOOK_XDP ? DATAPATH_XDP : DATAPATH_TC, link->reason};
+}
+
+int datapath_set_dr(struct datapath *datapath, link_id id, enum family family, bool is_dr)
+{
+    struct cbt_link *entry = &datapath->links[id].entry;
+
+    if (family != FAMILY_IPV4)
+        return datapath_failed(datapath, -EAFNOSUPPORT, "set the DR role");
+    if (!entry->ifindex)
+        return 0;
+    entry->is_ipv4_dr = is_dr;
+    return write_link(datapath, id);
+}
+
+static void describe_core(const struct datapath_core *core, struct core_row *row)
+{
+    struct cbt_path *path = &row->value.path;
+    enum family hop_family = addr_family(&core->next_hop);
+
+    row->key = (struct cbt_range_key_ipv4){core->groups.length, network_of(&core->groups)};
+    row->value.core = to_ipv4(&core->core);
+    path->is_local = core->is_local;
+    if (core->is_local || !core->ifindex)
+        return;
+    row->value.source = to_ipv4(&core->source);
+    path->ifindex = core->ifindex;
+    path->mtu = core->mtu;
+    path->next_hop_is_ipv6 = hop_family == FAMILY_IPV6;
+    memcpy(path->next_hop, addr_wire(&core->next_hop), family_addr_size(hop_family));
+}
+
+int datapath_set_cores(struct datapath *datapath, const struct datapath_core *cores, size_t count)
+{
+    struct core_row *rows = calloc(count + 1, sizeof(*rows));
+    size_t used = 0;
+    int error = -ENOMEM;
+
+    if (rows) {
+        for (size_t i = 0; i < count; i++)
+            if (addr_family(&cores[i].core) == FAMILY_IPV4)
+                describe_core(&cores[i], &rows[used++]);
+        error = map_rows_replace(&datapath->cores, MAP_FD(datapath, cores_ipv4),
+                                 LAYOUT_OF(core_row), rows, used);
+    }
+    return error ? datapath_failed(datapath, error, "store the core mappings") : 0;
+}
+
+int datapath_set_local_addresses(struct datapath *datapath, const struct addr *addresses,
+                                 size_t count)
+{
+    struct address_row *rows = calloc(count + 1, sizeof(*rows));
+    size_t used = 0;
+    int error = -ENOMEM;
+
+    if (rows) {
+        for (size_t i = 0; i < count; i++) {
+            /* No packet from a link may be addressed to loopback (RFC 1122 section 3.2.1.3). */
+            if (addr_family(&addresses[i]) != FAMILY_IPV4 || !addr_is_unicast(&addresses[i]))
+                continue;
+            rows[used].key = to_ipv4(&addresses[i]);
+            rows[used++].value = true;
+        }
+        error = map_rows_replace(&datapath->local_addresses, MAP_FD(datapath, local_ipv4),
+                                 LAYOUT_OF(address_row), rows, used);
+    }
+    return error ? datapath_failed(datapath, error, "store this host's addresses") : 0;
+}

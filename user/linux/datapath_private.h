@@ -1,0 +1,107 @@
+/* What the files behind datapath.h share. */
+#ifndef LINUX_DATAPATH_PRIVATE_H
+#define LINUX_DATAPATH_PRIVATE_H
+
+#include <bpf/bpf.h>
+#include <bpf/libbpf.h>
+#include <errno.h>
+#include <sodium.h>
+#include <stdlib.h>
+
+#include "cbt_maps.h"
+#include "linux/datapath.h"
+#include "linux/datapath_pool.h"
+#include "linux/log.h"
+#include "linux/map_rows.h"
+
+#include "cbt.skel.h"
+
+#define MAP_FD(datapath, name) bpf_map__fd((datapath)->bpf->maps.name)
+#define PROGRAM_FD(datapath, name) bpf_program__fd((datapath)->bpf->progs.name)
+
+enum {
+    REASON_SIZE = 160
+};
+
+struct attached_link {
+    struct cbt_link entry; /* as it is in the map */
+    bool is_ethernet;
+    enum datapath_mode wanted;
+    unsigned tc_priority; /* 0 if there is no filter */
+    bool made_qdisc;
+    char reason[REASON_SIZE];
+    struct map_rows on_link;
+};
+
+/* Hands out the numbers below a limit, reusing old ones before it takes new ones. */
+struct numbers {
+    uint32_t *returned;
+    uint32_t returned_count, next, limit;
+};
+
+struct interface_set;
+struct cached_group;
+
+struct datapath {
+    struct cbt_bpf *bpf;
+    char *pin_dir; /* NULL if nothing is pinned */
+    struct pool *pool;
+    uint8_t hash_key[crypto_shorthash_KEYBYTES];
+    struct log_limit log_limit;
+
+    struct attached_link links[CBT_MAX_LINKS];
+    struct map_rows cores, local_addresses;
+
+    struct cbt_set *set_entries; /* the map itself */
+    struct interface_set *sets, *retired_sets;
+    struct numbers set_numbers;
+    bool sets_lack_devmaps;
+
+    struct cached_group *groups, *listened_groups;
+    struct numbers counter_slots;
+    unsigned listener_scan, ticks;
+};
+
+/* datapath.c */
+int numbers_init(struct numbers *numbers, uint32_t first, uint32_t limit);
+bool numbers_take(struct numbers *numbers, uint32_t *number);
+void numbers_return(struct numbers *numbers, uint32_t number);
+/* For uthash. Keyed, because other machines choose the groups and so the sets. */
+unsigned datapath_hash(const struct datapath *datapath, const void *key, size_t size);
+/* Logs a failure to `action` under a rate limit, and returns `error`. */
+int datapath_failed(struct datapath *datapath, int error, const char *action);
+/* Runs one of the programs that serve the daemon. */
+int datapath_call(int program_fd, const void *argument, size_t size);
+/* An unloaded copy of the programs that shares the running maps, or NULL with errno set. */
+struct cbt_bpf *datapath_open_copy(const struct datapath *datapath);
+
+/* datapath_attach.c */
+int attach_tc(struct datapath *datapath, struct attached_link *link);
+void detach_tc(struct attached_link *link);
+/* Attaches or detaches XDP as the link allows, and writes down why. Returns whether it is on. */
+bool choose_xdp(struct datapath *datapath, struct attached_link *link, const char *kind);
+void detach_xdp(unsigned ifindex);
+
+/* datapath_sets.c */
+int sets_open(struct datapath *datapath);
+void sets_close(struct datapath *datapath);
+/* Takes a reference to the set with these links and roles. */
+int set_acquire(struct datapath *datapath, const struct forwarding *forwarding,
+                struct interface_set **set);
+/* Call once no map entry names it. NULL stands for the empty set here and below. */
+void set_release(struct datapath *datapath, struct interface_set *set);
+uint32_t set_number(const struct interface_set *set);
+const struct linkset *set_tree(const struct interface_set *set);
+/* The link's device, MTU or datapath has changed. */
+void sets_follow_link(struct datapath *datapath, link_id link, bool device_changed);
+void sets_tick(struct datapath *datapath);
+
+/* datapath_groups.c */
+void groups_close(struct datapath *datapath);
+void groups_follow_rename(struct datapath *datapath, link_id link);
+bool group_counter_slot(struct datapath *datapath, const struct addr *group, uint32_t *slot);
+
+/* datapath_counters.c: zeroes one element of a per-CPU array on every CPU. */
+int clear_counters(int map_fd, uint32_t index, size_t size);
+
+#endif
