@@ -12,6 +12,8 @@
 #define likely(condition) __builtin_expect(!!(condition), 1)
 #define unlikely(condition) __builtin_expect(!!(condition), 0)
 
+#define NEXT_HOP_TRUST_SECONDS 15
+
 #define MAP_OF(kind, key_type, value_type, entries, flags) \
     struct {                                               \
         __uint(type, BPF_MAP_TYPE_##kind);                 \
@@ -74,6 +76,22 @@ CBT_INLINE struct cbt_link *find_link(__u32 ifindex, __u32 *id)
 CBT_INLINE bool lease_holds(void)
 {
     return bpf_jiffies64() < state.lease_ends_at_jiffy;
+}
+
+/*
+ * The kernel checks a neighbour only when it sends to it, which XDP never makes it do. So every so
+ * often a tunnel's packet goes by TC, and a next hop that has changed its address is found again.
+ */
+CBT_INLINE bool next_hop_is_trusted(const struct cbt_path *path)
+{
+    return bpf_jiffies64() < path->next_hop_trusted_until_jiffy;
+}
+
+CBT_INLINE void note_next_hop_checked(struct cbt_path *path)
+{
+    if (!next_hop_is_trusted(path))
+        path->next_hop_trusted_until_jiffy =
+            bpf_jiffies64() + (__u64)NEXT_HOP_TRUST_SECONDS * state.jiffies_per_second;
 }
 
 CBT_INLINE bool has_link(const __u64 *bitmap, __u32 link)

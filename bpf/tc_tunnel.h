@@ -170,12 +170,13 @@ CBT_INLINE long wrap(struct __sk_buff *skb, struct iphdr *inner, const struct cb
            store_ip(skb, &outer) || bpf_skb_store_bytes(skb, 0, &ethernet, ETH_HLEN, 0);
 }
 
-CBT_INLINE int send_along(const struct cbt_path *path, struct cbt_traffic traffic)
+CBT_INLINE int send_along(struct cbt_path *path, struct cbt_traffic traffic)
 {
     struct bpf_redir_neigh next_hop = {.nh_family = path->next_hop_is_ipv6 ? AF_INET6 : AF_INET};
     __u32 link_id;
 
     __builtin_memcpy(next_hop.ipv6_nh, __builtin_assume_aligned(path->next_hop, 4), 16);
+    note_next_hop_checked(path);
     if (find_link(path->ifindex, &link_id))
         count_out(link_id, traffic);
     return (int)bpf_redirect_neigh(path->ifindex, &next_hop, sizeof(next_hop), 0);
@@ -197,7 +198,7 @@ __noinline int tc_encapsulate(struct __sk_buff *skb)
         .length = bpf_ntohs(ip.tot_len),
         .header_length = ip.ihl * 4,
     };
-    const struct cbt_core_ipv4 *core = find_core(&packet);
+    struct cbt_core_ipv4 *core = find_core(&packet);
     struct extent extent = measure(skb, &packet);
     __u32 packets = extent.traffic.packets;
 

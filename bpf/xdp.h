@@ -123,7 +123,8 @@ CBT_INLINE bool find_next_hop(struct xdp_md *context, const struct cbt_path *pat
         .ifindex = path->ifindex,
     };
     __builtin_memcpy(route->ipv6_dst, __builtin_assume_aligned(path->next_hop, 4), 16);
-    return bpf_fib_lookup(context, route, sizeof(*route), BPF_FIB_LOOKUP_OUTPUT) == 0 &&
+    return next_hop_is_trusted(path) &&
+           bpf_fib_lookup(context, route, sizeof(*route), BPF_FIB_LOOKUP_OUTPUT) == 0 &&
            route->ifindex == path->ifindex;
 }
 

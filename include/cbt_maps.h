@@ -36,6 +36,7 @@ struct cbt_ipv4 {
 struct cbt_state {
     __u64 lease_ends_at_jiffy;
     __u32 layout_version;
+    __u32 jiffies_per_second;
     /* By ifindex modulo the size: a guess at the link, which saves a lookup in `link_ids`. */
     __u16 link_hints[CBT_LINK_HINTS];
 };
@@ -112,8 +113,9 @@ struct cbt_range_key_ipv4 {
 
 /* The first hop of a tunnel. */
 struct cbt_path {
-    __u32 ifindex; /* 0 if there is no route */
-    __u32 mtu;     /* 0 for the interface's */
+    __u64 next_hop_trusted_until_jiffy; /* the one field that the programs write */
+    __u32 ifindex;                      /* 0 if there is no route */
+    __u32 mtu;                          /* 0 for the interface's */
     __u8 next_hop[16];
     bool next_hop_is_ipv6; /* otherwise it is the first four bytes */
     bool is_local;         /* the far end is this router */

@@ -15,7 +15,7 @@ enum {
     /* Room for groups that only this host's own sockets have joined. */
     LISTENER_GROUPS = 1024,
     LISTENER_SCAN_TICKS = 1000 / DATAPATH_TICK_MS,
-    NANOSECONDS_PER_MS = 1000000,
+    NANOSECONDS_PER_SECOND = 1000000000,
 };
 
 int numbers_init(struct numbers *numbers, uint32_t first, uint32_t limit)
@@ -190,6 +190,16 @@ static int pin_maps(struct datapath *datapath, const char *folder)
 
 /* Loading. */
 
+/* The coarse clock advances once a jiffy. */
+static uint32_t jiffies_per_second(void)
+{
+    struct timespec jiffy;
+
+    if (clock_getres(CLOCK_MONOTONIC_COARSE, &jiffy) != 0)
+        abort();
+    return (uint32_t)((NANOSECONDS_PER_SECOND + jiffy.tv_nsec / 2) / jiffy.tv_nsec);
+}
+
 static int load_programs(struct cbt_bpf *bpf, uint32_t groups, uint32_t blocks)
 {
     int devmap = pool_create_devmap(1), block = pool_create_counter_block();
@@ -200,6 +210,7 @@ static int load_programs(struct cbt_bpf *bpf, uint32_t groups, uint32_t blocks)
     error = error ?: bpf_map__set_max_entries(bpf->maps.groups_ipv4, groups);
     error = error ?: bpf_map__set_max_entries(bpf->maps.group_counters, blocks);
     bpf->bss->state.layout_version = CBT_LAYOUT_VERSION;
+    bpf->bss->state.jiffies_per_second = jiffies_per_second();
     error = error ?: cbt_bpf__load(bpf);
     if (devmap >= 0)
         close(devmap);
@@ -297,14 +308,8 @@ void datapath_close(struct datapath *datapath)
 
 int datapath_renew_lease(struct datapath *datapath, unsigned milliseconds)
 {
-    struct timespec jiffy;
-
-    /* The coarse clock advances once a jiffy. */
-    if (clock_getres(CLOCK_MONOTONIC_COARSE, &jiffy) != 0)
-        return datapath_failed(datapath, -errno, "find the kernel's tick rate");
-
-    uint64_t length = (uint64_t)jiffy.tv_nsec;
-    uint64_t jiffies = ((uint64_t)milliseconds * NANOSECONDS_PER_MS + length - 1) / length;
+    uint64_t rate = datapath->bpf->bss->state.jiffies_per_second;
+    uint64_t jiffies = (milliseconds * rate + 999) / 1000;
     int error = datapath_call(PROGRAM_FD(datapath, cbt_renew_lease), &jiffies, sizeof(jiffies));
 
     return error ? datapath_failed(datapath, error, "renew the data plane's lease") : 0;

@@ -65,6 +65,10 @@ int attach_tc(struct datapath *datapath, struct attached_link *link)
         else if (error == -EINVAL && priority < TC_LAST_PRIORITY)
             error = 0;
     }
+    if (link->tc_priority > 1)
+        log_warning("%s: other ingress filters run first, and multicast that they accept or drop "
+                    "is not forwarded; to prevent that, give them priorities above 1",
+                    link->entry.name);
     if (error)
         log_error("%s: cannot attach the TC filter: %s%s", link->entry.name, strerror(-error),
                   error == -EPERM    ? "; run as root, or grant CAP_NET_ADMIN"

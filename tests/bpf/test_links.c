@@ -1,0 +1,345 @@
+/* Attaching beside others, kinds of link, pins, and trees that are large or change under load. */
+#include "rig.h"
+
+#include <arpa/inet.h>
+#include <fcntl.h>
+#include <linux/if_link.h>
+#include <linux/if_tun.h>
+#include <net/if.h>
+#include <net/if_arp.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+/* A classic BPF filter that matches every packet, and so ends the search. */
+#define OTHER_FILTER "prio 1 bpf bytecode '1,6 0 0 4294967295'"
+
+static bool has_xdp(link_id link)
+{
+    uint32_t id = 0;
+
+    OK(bpf_xdp_query_id((int)link_config(link).ifindex, 0, &id));
+    return id != 0;
+}
+
+TEST(auto_chooses_tc_on_a_veth)
+{
+    struct datapath_link config = link_config(0);
+
+    assert_true(has_xdp(0));
+    config.wanted = DATAPATH_AUTO;
+    OK(datapath_set_link(rig.datapath, 0, &config));
+    assert_int_equal(datapath_link_choice(rig.datapath, 0).mode, DATAPATH_TC);
+    assert_non_null(strstr(datapath_link_choice(rig.datapath, 0).reason, "virtual device"));
+    assert_false(has_xdp(0));
+}
+
+TEST(tc_stands_in_where_xdp_is_refused)
+{
+    struct datapath_link config = link_config(LINKS);
+
+    OK(shell("ip link add jumbo mtu 9000 type veth peer name jumbo-peer mtu 9000"));
+    config.name = "jumbo";
+    config.ifindex = if_nametoindex("jumbo");
+    config.wanted = DATAPATH_XDP;
+    OK(datapath_set_link(rig.datapath, LINKS, &config));
+    assert_int_equal(datapath_link_choice(rig.datapath, LINKS).mode, DATAPATH_TC);
+    assert_non_null(strstr(datapath_link_choice(rig.datapath, LINKS).reason, "MTU"));
+    OK(shell("ip link delete jumbo"));
+    datapath_remove_link(rig.datapath, LINKS);
+}
+
+TEST(removing_a_link_leaves_nothing_on_it)
+{
+    datapath_remove_link(rig.datapath, 0);
+    assert_false(has_xdp(0));
+    OK(shell("! tc qdisc show dev r0 | grep -q clsact"));
+}
+
+TEST(other_filters_and_their_qdisc_stay)
+{
+    /* Ours goes ahead of the first two, and cannot share a priority with the third. */
+    static const char *const qdiscs[] = {"clsact", "ingress", "clsact"};
+    static const char *const protocols[] = {"all", "all", "arp"};
+
+    for (size_t i = 0; i < 3; i++) {
+        datapath_remove_link(rig.datapath, 0);
+        OK(shell("tc qdisc add dev r0 %s && tc filter add dev r0 ingress protocol %s " OTHER_FILTER,
+                 qdiscs[i], protocols[i]));
+        set_link(0, DATAPATH_TC, MTU);
+        SET_TREE(.tree = LINK(0) | LINK(1));
+        expect_copies(0, PACKET(.ttl = 8), LINK(1));
+        datapath_remove_link(rig.datapath, 0);
+        OK(shell("filters=$(tc filter show dev r0 ingress) && echo $filters | grep -q bytecode &&"
+                 " ! echo $filters | grep -q cbt_tc && tc qdisc delete dev r0 %s",
+                 qdiscs[i]));
+    }
+}
+
+TEST(a_filter_added_later_keeps_our_qdisc)
+{
+    OK(shell("tc filter add dev r0 egress " OTHER_FILTER));
+    datapath_remove_link(rig.datapath, 0);
+    OK(shell("tc filter show dev r0 egress | grep -q bytecode && tc qdisc delete dev r0 clsact"));
+}
+
+TEST(the_programs_of_a_killed_daemon_are_replaced)
+{
+    struct datapath_link config = link_config(0);
+    struct datapath *killed;
+
+    datapath_remove_link(rig.datapath, 0);
+    OK(datapath_open(&(struct datapath_options){.max_groups = 1}, &killed));
+    OK(datapath_set_link(killed, 0, &config));
+    memset(&killed->links[0].entry, 0, sizeof(killed->links[0].entry));
+    free(killed->links[0].on_link.rows);
+    datapath_close(killed);
+    assert_true(has_xdp(0));
+
+    set_link(0, DATAPATH_XDP, MTU);
+    SET_TREE(.tree = LINK(0) | LINK(1));
+    expect_copies(0, PACKET(.ttl = 8), LINK(1));
+    assert_int_equal(link_counters(0).in_by_xdp, 1);
+    OK(shell("test $(tc filter show dev r0 ingress | grep -c cbt_tc) = 1"));
+}
+
+static int open_tun(link_id link)
+{
+    struct ifreq request = {.ifr_name = "bare", .ifr_flags = IFF_TUN | IFF_NO_PI};
+    struct datapath_link config = link_config(link);
+    int fd = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC);
+
+    OK(ioctl(fd, TUNSETIFF, &request));
+    OK(shell("ip link set bare up"));
+    config.name = "bare";
+    config.kind = "tun";
+    config.ifindex = if_nametoindex("bare");
+    config.hardware_type = ARPHRD_NONE;
+    config.wanted = DATAPATH_AUTO;
+    OK(datapath_set_link(rig.datapath, link, &config));
+    return fd;
+}
+
+static void write_bare(int tun, struct frame frame)
+{
+    assert_int_equal(write(tun, ip_of(&frame), frame.size - ETH_HLEN), frame.size - ETH_HLEN);
+}
+
+static void expect_bare(int tun, struct frame expected)
+{
+    struct frame frame = expected;
+    ssize_t size;
+
+    EVENTUALLY((size = read(tun, ip_of(&frame), MTU)) > 0 && ip_of(&frame)->version == 4);
+    frame.size = ETH_HLEN + (size_t)size;
+    assert_same_frame(frame, expected);
+}
+
+TEST(a_tree_mixes_links_with_and_without_ethernet)
+{
+    struct frame frame = PACKET(.source = "10.0.4.2");
+    struct datapath_core core = remote_core();
+    struct addr group = address(GROUP);
+    int tun = open_tun(LINKS);
+
+    SET_TREE(.tree = LINK(0) | LINK(1) | LINK(LINKS), .is_core = true);
+    expect_copies(0, frame, LINK(1));
+    expect_bare(tun, forwarded(frame, LINKS));
+    write_bare(tun, frame);
+    expect_frame(0, forwarded(frame, 0));
+    expect_frame(1, forwarded(frame, 1));
+
+    write_bare(tun, tunnelled(frame, (struct packet_spec){.destination = "10.0.0.1"}));
+    expect_frame(0, forwarded(frame, 0));
+    expect_frame(1, forwarded(frame, 1));
+    expect_bare(tun, forwarded(frame, LINKS));
+    expect_count(CBT_COUNT_DECAPSULATED, 1);
+
+    OK(datapath_set_group(rig.datapath, &group, NULL));
+    OK(datapath_set_dr(rig.datapath, LINKS, FAMILY_IPV4, true));
+    set_core(core);
+    write_bare(tun, PACKET(.source = "10.0.4.2", .payload_size = MTU - IP_HEADER));
+    assert_int_equal(receive_frame(1).size + receive_frame(1).size,
+                     MTU + 2 * ETH_HLEN + 3 * IP_HEADER);
+    expect_count(CBT_COUNT_ENCAPSULATED, 1);
+    expect_count(CBT_COUNT_FRAGMENTED, 1);
+    datapath_remove_link(rig.datapath, LINKS);
+    close(tun);
+}
+
+TEST(the_pinned_cache_can_be_read)
+{
+    struct datapath_link config = link_config(2);
+
+    SET_TREE(.tree = LINK(0) | LINK(1) | LINK(2));
+    config.name = "renamed";
+    OK(datapath_set_link(rig.datapath, 2, &config));
+    OK(shell("PATH=$PATH:/usr/sbin bpftool map dump pinned " PIN_DIR "/groups_ipv4 | tr -d ' \\n' |"
+             " grep -q '\"group\":.239,129,2,3.*\"parent\":\"r0\",\"children\":\"r1renamed\"'"));
+}
+
+TEST(groups_share_a_set_until_the_last_one_goes)
+{
+    struct addr other = address("239.0.0.2");
+
+    SET_TREE(.tree = LINK(0) | LINK(1) | LINK(3));
+    set_tree_of("239.0.0.2", (struct tree_spec){.tree = LINK(0) | LINK(1) | LINK(3)});
+    assert_ptr_equal(set_of(GROUP), set_of("239.0.0.2"));
+    OK(datapath_set_group(rig.datapath, &other, NULL));
+    expect_copies(0, PACKET(.ttl = 8), LINK(1) | LINK(3));
+    assert_int_equal(link_counters(0).in_by_xdp, 1);
+}
+
+/* Each of these groups gets a set of its own, through links that lie off the tree. */
+static void set_filler_groups(unsigned count, bool present)
+{
+    for (unsigned i = 1; i <= count; i++) {
+        struct addr group = addr_ipv4(0xef000000 + i);
+        struct forwarding forwarding =
+            forwarding_of((struct tree_spec){.tree = LINK(0) | LINK(1), .foreign = i << LINKS});
+
+        OK(datapath_set_group(rig.datapath, &group, present ? &forwarding : NULL));
+    }
+}
+
+static unsigned devmaps_in_use(void)
+{
+    unsigned count = 0;
+
+    sets_tick(rig.datapath);
+    for (uint32_t set = 0; set < rig.datapath->set_numbers.next; set++)
+        count += rig.datapath->set_entries[set].devmap != CBT_NO_DEVMAP;
+    return count;
+}
+
+TEST(tc_carries_a_group_while_the_devmaps_are_used_up)
+{
+    struct forwarding forwarding = forwarding_of((struct tree_spec){.tree = ALL_LINKS});
+    struct addr group = address(GROUP);
+
+    set_filler_groups(CBT_MAX_DEVMAPS, true);
+    EVENTUALLY(devmaps_in_use() == CBT_MAX_DEVMAPS);
+    OK(datapath_set_group(rig.datapath, &group, &forwarding));
+    expect_copies(0, PACKET(.ttl = 8), ALL_LINKS & ~LINK(0));
+    assert_int_equal(link_counters(0).in_by_xdp, 0);
+
+    set_filler_groups(CBT_MAX_DEVMAPS, false);
+    EVENTUALLY(devmaps_in_use() == 1);
+    expect_copies(0, PACKET(.ttl = 8), ALL_LINKS & ~LINK(0));
+    assert_int_equal(link_counters(0).in_by_xdp, 1);
+}
+
+enum {
+    STREAM_PACKETS = 2000,
+    STREAM_BURST = 20,
+};
+
+static void *change_the_tree(void *stop)
+{
+    struct addr group = address(GROUP);
+    long error = 0;
+
+    for (unsigned round = 0; !error && !atomic_load((atomic_bool *)stop); round++) {
+        struct forwarding forwarding =
+            forwarding_of((struct tree_spec){.tree = LINK(0) | LINK(1) | round % 4 << 2});
+
+        error = datapath_set_group(rig.datapath, &group, &forwarding);
+        usleep(100);
+    }
+    return error ? stop : NULL;
+}
+
+TEST(a_changing_tree_loses_nothing_on_a_link_that_stays)
+{
+    static atomic_bool stop;
+    unsigned copies[STREAM_PACKETS] = {0};
+    pthread_t changer;
+    void *failed;
+
+    SET_TREE(.tree = LINK(0) | LINK(1));
+    atomic_store(&stop, false);
+    OK(pthread_create(&changer, NULL, change_the_tree, &stop));
+    for (unsigned sent = 0; sent < STREAM_PACKETS;) {
+        for (unsigned i = 0; i < STREAM_BURST; i++, sent++)
+            send_frame(0, PACKET(.payload = &sent, .payload_size = sizeof(sent)));
+        for (unsigned i = 0, number; i < STREAM_BURST; i++) {
+            struct frame frame = receive_frame(1);
+
+            memcpy(&number, ip_of(&frame) + 1, sizeof(number));
+            copies[number % STREAM_PACKETS]++;
+        }
+    }
+    atomic_store(&stop, true);
+    OK(pthread_join(changer, &failed));
+    assert_null(failed);
+    for (unsigned number = 0; number < STREAM_PACKETS; number++)
+        assert_int_equal(copies[number], 1);
+    assert_in_range(link_counters(2).out.packets, 1, STREAM_PACKETS - 1);
+    for (link_id link = 2; link < LINKS; link++)
+        for (uint64_t left = link_counters(link).out.packets; left > 0; left--)
+            receive_frame(link);
+}
+
+TEST(groups_beyond_the_first_block_are_counted)
+{
+    struct addr group = address(GROUP);
+    struct datapath_traffic traffic;
+
+    set_filler_groups(2 * CBT_COUNTER_BLOCK_SIZE, true);
+    SET_TREE(.tree = LINK(0) | LINK(1));
+    EVENTUALLY(pool_counter_block(rig.datapath->pool, cache_entry(GROUP).entry.counter_slot) >= 0);
+    expect_copies(0, PACKET(.ttl = 8), LINK(1));
+    OK(datapath_group_counters(rig.datapath, &group, &traffic));
+    assert_int_equal(traffic.packets, 1);
+    set_filler_groups(2 * CBT_COUNTER_BLOCK_SIZE, false);
+}
+
+TEST(a_tree_reaches_links_of_any_number)
+{
+    static const link_id far[] = {63, 64, 200, CBT_MAX_LINKS - 1};
+    struct addr group = address(GROUP);
+    struct forwarding forwarding = forwarding_of((struct tree_spec){0});
+
+    for (link_id link = 0; link < LINKS; link++) {
+        struct datapath_link config = link_config(link);
+
+        datapath_remove_link(rig.datapath, link);
+        OK(datapath_set_link(rig.datapath, far[link], &config));
+        linkset_add(&forwarding.tree, far[link]);
+    }
+    OK(datapath_set_group(rig.datapath, &group, &forwarding));
+    for (link_id link = 0; link < LINKS; link++)
+        expect_copies(link, PACKET(.ttl = 8), ALL_LINKS & ~LINK(link));
+
+    /* With every number in the tree, each link that does not exist is one failed copy. */
+    memset(&forwarding.tree, 0xff, sizeof(forwarding.tree));
+    OK(datapath_set_group(rig.datapath, &group, &forwarding));
+    expect_copies(0, PACKET(.ttl = 8), ALL_LINKS & ~LINK(0));
+    expect_count(CBT_COUNT_DROP_OUTPUT_FAILED, CBT_MAX_LINKS - LINKS);
+    for (link_id link = 0; link < LINKS; link++)
+        datapath_remove_link(rig.datapath, far[link]);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        ON_TC(other_filters_and_their_qdisc_stay),
+        ON_TC(a_filter_added_later_keeps_our_qdisc),
+        ON_TC(tc_stands_in_where_xdp_is_refused),
+        ON_TC(a_tree_mixes_links_with_and_without_ethernet),
+        ON_TC(the_pinned_cache_can_be_read),
+        ON_TC(a_changing_tree_loses_nothing_on_a_link_that_stays),
+        ON_TC(groups_beyond_the_first_block_are_counted),
+        ON_TC(a_tree_reaches_links_of_any_number),
+        ON_XDP(auto_chooses_tc_on_a_veth),
+        ON_XDP(removing_a_link_leaves_nothing_on_it),
+        ON_XDP(the_programs_of_a_killed_daemon_are_replaced),
+        ON_XDP(groups_share_a_set_until_the_last_one_goes),
+        ON_XDP(a_changing_tree_loses_nothing_on_a_link_that_stays),
+        ON_XDP(tc_carries_a_group_while_the_devmaps_are_used_up),
+    };
+
+    return cmocka_run_group_tests(tests, rig_open, rig_close);
+}

@@ -1,0 +1,319 @@
+/* Non-member senders: IP-in-IP from the DR to the core. */
+#include "rig.h"
+
+#include <arpa/inet.h>
+#include <net/if.h>
+#include <netinet/udp.h>
+#include <unistd.h>
+
+#define TO_THIS_ROUTER ((struct packet_spec){.source = "192.0.2.1", .destination = "10.0.1.1"})
+
+static void become_dr(void)
+{
+    OK(datapath_set_dr(rig.datapath, 0, FAMILY_IPV4, true));
+    set_core(remote_core());
+}
+
+static void become_core(void)
+{
+    struct datapath_core core = remote_core();
+
+    core.is_local = true;
+    set_core(core);
+}
+
+/* Checks the outer header of the next frame towards the core, and returns what it carries. */
+static struct frame receive_tunnelled(void)
+{
+    struct frame frame = receive_frame(1), inner = forwarded(PACKET(.ttl = 8), 1);
+
+    inner.size = frame.size - IP_HEADER;
+    memcpy(ip_of(&inner), ip_of(&frame) + 1, inner.size - ETH_HLEN);
+
+    struct frame expected = tunnelled(
+        inner, (struct packet_spec){.source = "10.0.1.1", .destination = CORE, .ttl = 64});
+
+    link_mac(expected.bytes, 1, false);
+    link_mac(expected.bytes + ETH_ALEN, 1, true);
+    ip_of(&expected)->id = ip_of(&frame)->id;
+    fix_checksum(&expected);
+    assert_same_frame(frame, expected);
+    return inner;
+}
+
+static void expect_tunnelled(struct frame frame)
+{
+    send_frame(0, frame);
+    assert_same_frame(receive_tunnelled(), forwarded(frame, 1));
+    expect_count(CBT_COUNT_ENCAPSULATED, 1);
+}
+
+TEST(the_dr_tunnels_to_the_core)
+{
+    become_dr();
+    OK(shell("ip neighbour flush dev r1"));
+    /* TC has the next hop resolved, and XDP takes over. */
+    expect_tunnelled(PACKET(.ttl = 2));
+    expect_tunnelled(PACKET(.option_bytes = 12));
+    expect_tunnelled(PACKET(.payload_size = MTU - 2 * IP_HEADER, .fragment = IP_DF));
+    assert_int_equal(link_counters(0).in.packets, 3);
+    assert_int_equal(link_counters(0).in_by_xdp, rig.mode == DATAPATH_XDP ? 2 : 0);
+    assert_int_equal(link_counters(1).out.packets, 3);
+}
+
+TEST(xdp_has_tc_check_a_known_next_hop)
+{
+    become_dr();
+    expect_tunnelled(PACKET(.ttl = 8));
+    /* A path that is stored anew is as one whose trust has run out. */
+    OK(datapath_set_cores(rig.datapath, NULL, 0));
+    become_dr();
+    OK(shell("ip neighbour change 10.0.1.2 dev r1 nud stale"));
+    expect_tunnelled(PACKET(.ttl = 8));
+    OK(shell("! ip neighbour show 10.0.1.2 | grep -q STALE"));
+    assert_int_equal(link_counters(0).in_by_xdp, 0);
+}
+
+TEST(the_tunnel_may_leave_by_any_interface)
+{
+    become_dr();
+    datapath_remove_link(rig.datapath, 1);
+    expect_tunnelled(PACKET(.ttl = 8));
+}
+
+TEST(what_cannot_be_tunnelled_is_counted)
+{
+    struct datapath_core cores[] = {remote_core(), remote_core()};
+
+    OK(datapath_set_dr(rig.datapath, 0, FAMILY_IPV4, true));
+    expect_dropped(PACKET(.ttl = 8), CBT_COUNT_DROP_NO_CORE);
+    cores[1].groups = (struct prefix){address("239.129.0.0"), 16};
+    cores[1].ifindex = 0;
+    OK(datapath_set_cores(rig.datapath, cores, 2));
+    expect_dropped(PACKET(.ttl = 8), CBT_COUNT_DROP_NO_ROUTE);
+    expect_dropped(PACKET(.destination = "232.1.1.1"), CBT_COUNT_DROP_SOURCE_SPECIFIC);
+    become_core();
+    expect_dropped(PACKET(.ttl = 8), CBT_COUNT_DROP_NO_TREE);
+    become_dr();
+    expect_dropped(PACKET(.ttl = 1), CBT_COUNT_DROP_TTL);
+    expect_dropped(PACKET(.source = "192.0.2.1"), CBT_COUNT_DROP_SOURCE_OFF_LINK);
+}
+
+TEST(a_listener_on_the_dr_gets_what_is_tunnelled)
+{
+    int listener = open_listener("r0"), ttl;
+    char datagram[64];
+
+    become_dr();
+    datapath_refresh_listeners(rig.datapath);
+    for (int sent = 8; sent < 10; sent++) {
+        expect_tunnelled(PACKET(.ttl = sent));
+        receive_datagram(listener, datagram, sizeof(datagram), &ttl);
+        assert_int_equal(ttl, sent);
+    }
+    close(listener);
+}
+
+static void expect_fragments(struct packet_spec spec, unsigned mtu, unsigned count)
+{
+    struct frame whole = build_frame(spec);
+    struct datapath_core core = remote_core();
+    size_t header = IP_HEADER + spec.option_bytes, done = 0;
+    uint16_t id = ip_of(&whole)->id;
+
+    core.mtu = mtu;
+    set_core(core);
+    send_frame(0, whole);
+    for (unsigned i = 0; i < count; i++) {
+        struct frame piece = receive_tunnelled();
+        struct packet_spec part = spec;
+
+        part.payload = whole.bytes + ETH_HLEN + header + done;
+        part.payload_size = piece.size - ETH_HLEN - header;
+        part.fragment = ((spec.fragment & ~IP_DF) + done / 8) | (i + 1 < count ? IP_MF : 0);
+        if (i == 0 && spec.fragment == IP_DF)
+            id = ip_of(&piece)->id;
+
+        struct frame expected = build_frame(part);
+
+        ip_of(&expected)->id = id;
+        assert_same_frame(piece, forwarded(expected, 1));
+        assert_true(piece.size - ETH_HLEN + IP_HEADER <= (mtu ?: MTU));
+        done += part.payload_size;
+    }
+    assert_int_equal(done, spec.payload_size);
+    expect_count(CBT_COUNT_ENCAPSULATED, 1);
+    expect_count(CBT_COUNT_FRAGMENTED, count - 1);
+}
+
+TEST(a_packet_is_split_to_fit_the_tunnel)
+{
+    become_dr();
+    expect_tunnelled(PACKET(.ttl = 8));
+    expect_fragments((struct packet_spec){.payload_size = 1461}, 0, 2);
+    expect_fragments((struct packet_spec){.payload_size = 1480, .fragment = IP_DF}, 0, 2);
+    expect_fragments((struct packet_spec){.payload_size = 1480, .fragment = IP_MF | 185}, 0, 2);
+    expect_fragments((struct packet_spec){.payload_size = 1440, .option_bytes = 40}, 576, 3);
+}
+
+TEST(the_core_copies_to_its_whole_tree)
+{
+    struct frame inner = PACKET(.source = "198.51.100.1");
+    struct packet_spec outer = TO_THIS_ROUTER;
+
+    /* A core need not have been told that it is one. */
+    for (unsigned tree = 1; tree <= ALL_LINKS; tree++) {
+        SET_TREE(.tree = tree, .members_only = tree & LINK(0), .is_core = true);
+        outer.option_bytes = (size_t)tree % 3 * 20;
+        send_frame(0, tunnelled(inner, outer));
+        for (link_id link = 0; link < LINKS; link++)
+            if (tree & LINK(link))
+                expect_frame(link, forwarded(inner, link));
+    }
+    expect_count(CBT_COUNT_DECAPSULATED, ALL_LINKS);
+    assert_int_equal(link_counters(0).in_by_xdp, rig.mode == DATAPATH_XDP ? ALL_LINKS : 0);
+}
+
+TEST(the_core_counts_what_it_cannot_take)
+{
+    struct packet_spec fragment = TO_THIS_ROUTER;
+    struct frame cut = PACKET(.ttl = 8);
+
+    become_core();
+    expect_consumed(tunnelled(PACKET(.ttl = 8), TO_THIS_ROUTER), CBT_COUNT_DROP_NO_TREE);
+    SET_TREE(.tree = LINK(1), .is_core = true);
+    expect_consumed(tunnelled(PACKET(.ttl = 1), TO_THIS_ROUTER), CBT_COUNT_DROP_TTL);
+    cut.size--;
+    expect_consumed(tunnelled(cut, TO_THIS_ROUTER), CBT_COUNT_DROP_BAD_IP_HEADER);
+    fragment.fragment = IP_MF;
+    expect_consumed(tunnelled(cut, fragment), CBT_COUNT_DROP_TUNNEL_FRAGMENT);
+}
+
+TEST(other_tunnels_are_left_alone)
+{
+    struct frame for_another = tunnelled(PACKET(.ttl = 8), TO_THIS_ROUTER);
+
+    SET_TREE(.tree = LINK(1) | LINK(2));
+    expect_passed_up(tunnelled(PACKET(.ttl = 8), TO_THIS_ROUTER));
+    SET_TREE(.tree = LINK(1) | LINK(2), .is_core = true);
+    become_core();
+    link_mac(for_another.bytes, 9, false);
+    expect_passed_up(for_another);
+    expect_passed_up(tunnelled(PACKET(.ttl = 8), (struct packet_spec){.destination = "10.0.3.2"}));
+    expect_passed_up(tunnelled(PACKET(.destination = "10.0.3.2"), TO_THIS_ROUTER));
+    expect_passed_up(tunnelled(PACKET(.destination = "224.0.0.5"), TO_THIS_ROUTER));
+    expect_passed_up(tunnelled(PACKET(.protocol = IPPROTO_IGMP), TO_THIS_ROUTER));
+}
+
+/* Real sockets, whose checksums and segmentation are left to offload. */
+
+static void send_datagrams(const uint8_t *data, size_t size, int discovery, int segment)
+{
+    struct sockaddr_in group = {AF_INET, htons(UDP_PORT), {inet_addr(GROUP)}, {0}};
+    struct ip_mreqn interface = {.imr_ifindex = (int)if_nametoindex("h0")};
+    int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+
+    OK(setsockopt(fd, IPPROTO_IP, IP_MULTICAST_IF, &interface, sizeof(interface)));
+    OK(setsockopt(fd, IPPROTO_IP, IP_MULTICAST_TTL, &(int){8}, sizeof(int)));
+    OK(setsockopt(fd, IPPROTO_IP, IP_MTU_DISCOVER, &discovery, sizeof(discovery)));
+    OK(setsockopt(fd, IPPROTO_UDP, UDP_SEGMENT, &segment, sizeof(segment)));
+    assert_int_equal(sendto(fd, data, size, 0, (struct sockaddr *)&group, sizeof(group)), size);
+    close(fd);
+}
+
+static void expect_delivery(int listener, size_t size, int discovery, size_t segment)
+{
+    uint8_t sent[8000], received[sizeof(sent)];
+
+    for (size_t i = 0; i < size; i++)
+        sent[i] = (uint8_t)(i * 7 + size);
+    send_datagrams(sent, size, discovery, (int)segment);
+    for (size_t at = 0, part = segment ?: size; at < size; at += part) {
+        assert_int_equal(receive_datagram(listener, received, sizeof(received), NULL), part);
+        assert_memory_equal(received, sent + at, part);
+    }
+}
+
+static void discard_frames(link_id link)
+{
+    while (recv(rig.taps[link], NULL, 0, MSG_DONTWAIT) >= 0)
+        continue;
+}
+
+/* The far end of link 1 becomes the core, and its tree is a veth that leads to "member". */
+static struct datapath *start_far_core(void)
+{
+    struct forwarding tree = forwarding_of((struct tree_spec){.tree = LINK(1), .is_core = true});
+    struct addr group = address(GROUP), own = address(CORE);
+    struct datapath *core;
+
+    OK(shell("ip link add branch up type veth peer name member && ip link set member up &&"
+             " ip address add 10.0.9.2/24 dev member"));
+    EVENTUALLY(shell("ip link show branch | grep -q 'state UP'") == 0);
+    OK(datapath_open(&(struct datapath_options){.max_groups = 1}, &core));
+    for (link_id link = 0; link < 2; link++) {
+        struct datapath_link config = link_config(link);
+
+        config.name = link ? "branch" : "h1";
+        config.ifindex = if_nametoindex(config.name);
+        OK(datapath_set_link(core, link, &config));
+    }
+    OK(datapath_set_local_addresses(core, &own, 1));
+    OK(datapath_set_group(core, &group, &tree));
+    OK(datapath_renew_lease(core, LEASE_MS));
+    return core;
+}
+
+TEST(datagrams_of_any_size_cross_the_tunnel)
+{
+    become_dr();
+    enter(rig.hosts_namespace);
+
+    struct datapath *core = start_far_core();
+    int listener = open_listener("member");
+
+    expect_delivery(listener, 100, IP_PMTUDISC_DO, 0);
+    expect_delivery(listener, 1472, IP_PMTUDISC_DO, 0);
+    expect_delivery(listener, 1471, IP_PMTUDISC_DONT, 0);
+    expect_delivery(listener, 4000, IP_PMTUDISC_DONT, 0);
+    expect_delivery(listener, 4000, IP_PMTUDISC_DO, 1000);
+    expect_count(CBT_COUNT_ENCAPSULATED, 1 + 1 + 1 + 3 + 4);
+    expect_count(CBT_COUNT_FRAGMENTED, 1 + 1 + 2);
+    close(listener);
+    datapath_close(core);
+    discard_frames(1);
+}
+
+TEST(a_segmented_buffer_is_measured_by_its_segments)
+{
+    SET_TREE(.tree = LINK(0) | LINK(1) | LINK(2));
+    set_link(1, DATAPATH_TC, 1027);
+    enter(rig.hosts_namespace);
+
+    int listener = open_listener("h2");
+
+    expect_delivery(listener, 5000, IP_PMTUDISC_DO, 1000);
+    expect_count(CBT_COUNT_DROP_TOO_BIG, 5);
+    assert_int_equal(link_counters(2).out.packets, 5);
+    assert_int_equal(link_counters(2).out.bytes, 5 * 1028);
+    close(listener);
+    discard_frames(2);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+#define SHARED_TESTS(ON)                                                                          \
+    ON(the_dr_tunnels_to_the_core), ON(the_tunnel_may_leave_by_any_interface),                    \
+        ON(what_cannot_be_tunnelled_is_counted), ON(a_listener_on_the_dr_gets_what_is_tunnelled), \
+        ON(a_packet_is_split_to_fit_the_tunnel), ON(the_core_copies_to_its_whole_tree),           \
+        ON(the_core_counts_what_it_cannot_take), ON(other_tunnels_are_left_alone)
+        SHARED_TESTS(ON_TC),
+        ON_TC(datagrams_of_any_size_cross_the_tunnel),
+        ON_TC(a_segmented_buffer_is_measured_by_its_segments),
+        SHARED_TESTS(ON_XDP),
+        ON_XDP(xdp_has_tc_check_a_known_next_hop),
+    };
+
+    return cmocka_run_group_tests(tests, rig_open, rig_close);
+}
