@@ -4,6 +4,18 @@
 
 #include "proto/wire.h"
 
+unsigned chosen_seed(void)
+{
+    static bool printed;
+    const char *chosen = getenv("SEED");
+    unsigned seed = chosen ? (unsigned)strtoul(chosen, NULL, 10) : 1;
+
+    if (!printed)
+        print_message("seed %u\n", seed);
+    printed = true;
+    return seed;
+}
+
 struct addr ip(const char *text)
 {
     struct addr addr;

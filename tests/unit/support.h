@@ -19,6 +19,9 @@ struct bytes {
     size_t size;
 };
 
+/* $SEED, or else 1. It is printed the first time. */
+unsigned chosen_seed(void);
+
 struct addr ip(const char *text);
 struct prefix network(const char *text);
 /* Pairs of hex digits; spaces are ignored. */

@@ -75,12 +75,8 @@ static void random_step(void)
 
 static void random_operations_agree_with_the_model(void **state)
 {
-    const char *chosen = getenv("SEED");
-    unsigned seed = chosen ? (unsigned)strtoul(chosen, NULL, 10) : 1;
-
     (void)state;
-    print_message("seed %u\n", seed);
-    srandom(seed);
+    srandom(chosen_seed());
     for (unsigned step = 0; step < STEPS; step++)
         random_step();
 }

@@ -9,8 +9,11 @@ void transcript_add(struct transcript *transcript, const char *format, ...)
 {
     va_list arguments;
 
-    transcript->lines = reallocarray(transcript->lines, transcript->count + 1, sizeof(char *));
-    assert_non_null(transcript->lines);
+    if (transcript->count == transcript->capacity) {
+        transcript->capacity = 2 * transcript->capacity + 1;
+        transcript->lines = reallocarray(transcript->lines, transcript->capacity, sizeof(char *));
+        assert_non_null(transcript->lines);
+    }
     va_start(arguments, format);
     assert_true(vasprintf(&transcript->lines[transcript->count++], format, arguments) >= 0);
     va_end(arguments);
@@ -20,7 +23,7 @@ void transcript_clear(struct transcript *transcript)
 {
     transcript_take(transcript, "");
     free(transcript->lines);
-    transcript->lines = NULL;
+    *transcript = (struct transcript){0};
 }
 
 size_t transcript_take(struct transcript *transcript, const char *part)

@@ -10,7 +10,7 @@
 /* A zeroed transcript is empty. */
 struct transcript {
     char **lines;
-    size_t count;
+    size_t count, capacity;
 };
 
 void transcript_add(struct transcript *transcript, const char *format, ...)
