@@ -1,0 +1,304 @@
+/* The configuration parser: what it takes, what it says of the rest, and how files are encoded. */
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "cbtd/config.h"
+#include "support.h"
+
+#define CLEAN "interface eth0 preference 7\ncore 10.0.0.1\njoin 239.1.1.1 interface eth0\n"
+
+struct text {
+    char bytes[1 << 14];
+};
+
+static struct config config;
+static struct text messages;
+
+static void add_line(struct text *text, const char *line)
+{
+    size_t used = strlen(text->bytes);
+
+    snprintf(text->bytes + used, sizeof(text->bytes) - used, "%s\n", line);
+}
+
+static void collect(void *context, struct config_place place, const char *message)
+{
+    char line[4096];
+
+    for (const char *c = message; *c; c++)
+        assert_true((unsigned char)*c >= ' ');
+    snprintf(line, sizeof(line), "%s:%u: %s", place.file, place.line, message);
+    add_line(context, line);
+}
+
+static unsigned parse_bytes(const void *bytes, size_t size)
+{
+    struct config_errors errors = {collect, &messages, 0};
+    uint8_t *copy = exact_copy(bytes, size);
+
+    messages.bytes[0] = '\0';
+    config_free(&config);
+    config_add_text(&config, (struct config_place){"f", 1}, copy, size, &errors);
+    config_finish(&config, &errors);
+    free(copy);
+    return errors.count;
+}
+
+static unsigned parse(const char *text)
+{
+    return parse_bytes(text, strlen(text));
+}
+
+static struct text meaning_of_bytes(const void *bytes, size_t size)
+{
+    char statement[CONFIG_STATEMENT_SIZE];
+    struct config_place place;
+    struct text text = {""};
+
+    parse_bytes(bytes, size);
+    assert_string_equal(messages.bytes, "");
+    for (size_t i = 0; config_statement(&config, i, statement, &place); i++)
+        add_line(&text, statement);
+    return text;
+}
+
+static struct text meaning(const char *text)
+{
+    return meaning_of_bytes(text, strlen(text));
+}
+
+static void assert_same(struct text a, struct text b)
+{
+    assert_string_equal(a.bytes, b.bytes);
+}
+
+static void assert_says(const char *part)
+{
+    if (!strstr(messages.bytes, part))
+        fail_msg("expected '%s' in: %s", part, messages.bytes);
+}
+
+static void each_statement_sets_its_fields(void **state)
+{
+    (void)state;
+    meaning("interface eth0\ninterface wg* preference 254 datapath tc point-to-point\n"
+            "core 10.0.0.1\ncore 10.0.0.2 group 239.1.0.0/16\njoin 239.1.1.1 interface wg7\n"
+            "timer holdtime 2ms\ntimer echo-interval 1.5m\nmax-rtx 5\nmax-groups 9\n");
+    assert_int_equal(config.interface_count, 2);
+    assert_int_equal(config.interfaces[0].preference, DEFAULT_PREFERENCE);
+    assert_int_equal(config.interfaces[0].datapath, DATAPATH_AUTO);
+    assert_false(config.interfaces[0].point_to_point);
+    assert_int_equal(config.interfaces[1].preference, 254);
+    assert_int_equal(config.interfaces[1].datapath, DATAPATH_TC);
+    assert_true(config.interfaces[1].point_to_point);
+    assert_string_equal(prefix_text(&config.cores[0].mapping.groups).text, "224.0.0.0/4");
+    assert_string_equal(prefix_text(&config.cores[1].mapping.groups).text, "239.1.0.0/16");
+    assert_addr(&config.cores[1].mapping.core, "10.0.0.2");
+    assert_addr(&config.joins[0].group, "239.1.1.1");
+    assert_string_equal(config.joins[0].interface, "wg7");
+    assert_int_equal(config.intervals.holdtime, 2 * MILLISECOND);
+    assert_int_equal(config.intervals.cache_delete, 3 * MILLISECOND);
+    assert_int_equal(config.intervals.echo, 90 * SECOND);
+    assert_int_equal(config.intervals.max_rtx, 5);
+    assert_int_equal(config.max_groups, 9);
+}
+
+static void options_come_in_any_order(void **state)
+{
+    static const char *const options[] = {"preference 3", "datapath xdp", "point-to-point"};
+    struct text expected = meaning("interface e preference 3 datapath xdp point-to-point");
+    char line[128];
+
+    (void)state;
+    for (int first = 0; first < 3; first++) {
+        for (int step = 1; step <= 2; step++) {
+            snprintf(line, sizeof(line), "interface e %s %s %s", options[first],
+                     options[(first + step) % 3], options[(first + 2 * step) % 3]);
+            assert_same(meaning(line), expected);
+        }
+    }
+}
+
+static void a_name_beats_a_glob_and_an_earlier_glob_a_later(void **state)
+{
+    (void)state;
+    meaning("interface eth* preference 1\ninterface e* preference 2\ninterface eth1 preference 3");
+    assert_int_equal(config_match_interface(&config, "eth0")->preference, 1);
+    assert_int_equal(config_match_interface(&config, "en0")->preference, 2);
+    assert_int_equal(config_match_interface(&config, "eth1")->preference, 3);
+    assert_null(config_match_interface(&config, "ETH1"));
+}
+
+static void each_error_gives_its_line_its_word_and_what_was_expected(void **state)
+{
+    static const char *const cases[][2] = {
+        {"interfce eth0", "statement \"interfce\"; expected interface, core, join, timer, max-rtx"},
+        {"interface", "ends after \"interface\"; expected an interface name"},
+        {"interface 0123456789abcdef", "\"0123456789abcdef\" is too long"},
+        {"interface eth0:1", "\"eth0:1\" cannot name an interface"},
+        {"interface known", "\"known\" is already named at f:1"},
+        {"interface e fast", "\"fast\"; expected preference, datapath or point-to-point"},
+        {"interface e preference 0", "\"0\" is out of range; expected a number from 1 to 254"},
+        {"interface e preference 255", "\"255\" is out of range"},
+        {"interface e preference -1", "\"-1\" is not a whole number"},
+        {"interface e preference 4294967297", "\"4294967297\" is out of range"},
+        {"interface e preference 18446744073709551617", "\"18446744073709551617\" is out of range"},
+        {"interface e preference 1 preference 2", "\"preference\" is repeated"},
+        {"interface e datapath generic", "\"generic\"; expected auto, xdp or tc"},
+        {"core 10.0.0", "\"10.0.0\" is not an address"},
+        {"core 239.1.1.1", "\"239.1.1.1\" is not a unicast address"},
+        {"core 2001:db8::1", "\"2001:db8::1\" is IPv6"},
+        {"core 10.0.0.1 group ff0e::/16", "\"ff0e::/16\" is IPv6"},
+        {"core 10.0.0.1 group 239.0.0.0/33", "\"239.0.0.0/33\" is not a prefix"},
+        {"core 10.0.0.1 group 10.0.0.0/8", "\"10.0.0.0/8\" is not within the multicast"},
+        {"core 10.0.0.1 group 224.0.0.0/3", "\"224.0.0.0/3\" is not within the multicast"},
+        {"core 10.0.0.1 group 239.1.1.1/16", "beyond its length; expected 239.1.0.0/16"},
+        {"core 10.0.0.1 group 232.1.0.0/16", "\"232.1.0.0/16\" is link-local"},
+        {"core 10.0.0.1 group 238.0.0.0/8", "\"238.0.0.0/8\" already has a core at f:2"},
+        {"join 10.0.0.1 interface known", "\"10.0.0.1\" is not a multicast address"},
+        {"join 224.0.0.5 interface known", "\"224.0.0.5\" is link-local"},
+        {"join ff0e::1 interface known", "\"ff0e::1\" is IPv6"},
+        {"join 239.1.1.1", "ends after \"239.1.1.1\"; expected interface"},
+        {"join 239.1.1.1 interface k*", "\"k*\" is a glob"},
+        {"join 239.1.1.1 interface other", "\"other\" does not run CBT"},
+        {"join 239.1.1.1 interface known too", "\"too\" follows a complete statement"},
+        {"timer hello 1s", "timer \"hello\"; expected hello-interval, holdtime,"},
+        {"timer holdtime 3", "\"3\" is not a number with a unit"},
+        {"timer holdtime 0s", "\"0s\" is out of range"},
+        {"timer holdtime 18446744073709551617s", "\"18446744073709551617s\" is out of range"},
+        {"timer rtx-interval 2s", "\"rtx-interval\" is already set at f:3"},
+        {"timer last-member-interval 1h", "\"1h\" does not fit in an IGMP query"},
+        {"timer hello-interval 3s", "\"hello-interval\" 3s and \"holdtime\" 3s"},
+        {"timer holdtime 2m", "\"hello-interval\" 1m and \"holdtime\" 2m"},
+        {"timer query-interval 5s", "\"query-response-interval\" 10s"},
+        {"timer group-expire-time 1m", "trees would expire between keepalives"},
+        {"max-rtx 0", "\"0\" is out of range"},
+        {"max-groups many", "\"many\" is not a whole number"},
+        {"\x1b[2Jcaf\xe9", "\"\\x1b[2Jcaf\\xe9\""},
+    };
+    char text[256];
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(cases); i++) {
+        snprintf(text, sizeof(text),
+                 "interface known\ncore 10.0.0.9 group 238.0.0.0/8\ntimer rtx-interval 1s\n\n%s\n",
+                 cases[i][0]);
+
+        unsigned count = parse(text);
+
+        assert_says(cases[i][1]);
+        assert_says("f:5: ");
+        assert_says("; expected ");
+        assert_int_equal(count, 1);
+    }
+}
+
+static void all_wrong_lines_are_reported(void **state)
+{
+    static const char text[] = "one\r\n# fine\r\ninterface a\0b\r\ninterface ok\r\nfive";
+
+    (void)state;
+    assert_int_equal(parse_bytes(text, sizeof(text) - 1), 3);
+    assert_says("f:1: ");
+    assert_says("f:3: the line holds a NUL byte");
+    assert_says("f:5: ");
+}
+
+static void one_core_past_the_limit_is_refused(void **state)
+{
+    static char text[(CBT_MAX_CORE_MAPPINGS + 1) * 40];
+    int used = 0;
+
+    (void)state;
+    for (int i = 0; i <= CBT_MAX_CORE_MAPPINGS; i++)
+        used += sprintf(text + used, "core 10.0.0.1 group 239.%d.%d.0/24\n", i / 256, i % 256);
+    assert_int_equal(parse(text), 1);
+    assert_says("f:1025: \"239.4.0.0/24\" is one too many");
+}
+
+static void editors_habits_change_nothing(void **state)
+{
+    static const char *const variants[] = {
+        "interface eth0 preference 7\ncore 10.0.0.1\njoin 239.1.1.1 interface eth0",
+        "interface eth0 preference 7\r\ncore 10.0.0.1\r\njoin 239.1.1.1 interface eth0\r\n",
+        "interface eth0 preference 7\rcore 10.0.0.1\rjoin 239.1.1.1 interface eth0\r",
+        "\tInterface\teth0  PREFERENCE 7#x\nCORE\xc2\xa0\x31\x30.0.0.1 \nJoin 239.1.1.1 INTERFACE "
+        "eth0",
+        ("\xef\xbb\xbf" CLEAN),
+        ("# caf\xe9\n\n" CLEAN),
+    };
+    struct text expected = meaning(CLEAN);
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(variants); i++)
+        assert_same(meaning(variants[i]), expected);
+}
+
+static void utf16_reads_as_utf8_in_both_orders_with_or_without_a_mark(void **state)
+{
+    /* The comment's character has a newline as one of its bytes. */
+    static const uint16_t units[] =
+        u"\ufeffinterface \u00e9\u20ac\U0001f333 # \u010ax\r\nmax-rtx 4";
+    struct text expected = meaning("interface \xc3\xa9\xe2\x82\xac\xf0\x9f\x8c\xb3\nmax-rtx 4");
+    uint8_t bytes[sizeof(units)];
+    size_t size = sizeof(units) - sizeof(units[0]);
+
+    (void)state;
+    for (size_t big = 0; big <= 1; big++) {
+        for (size_t i = 0; i < COUNT_OF(units); i++) {
+            bytes[2 * i + big] = units[i] & 0xff;
+            bytes[2 * i + !big] = units[i] >> 8;
+        }
+        assert_same(meaning_of_bytes(bytes, size), expected);
+        assert_same(meaning_of_bytes(bytes + 2, size - 2), expected);
+        assert_int_equal(parse_bytes(bytes, size - 1), 1);
+    }
+}
+
+static void damaged_files_are_refused_or_survive_being_written_back(void **state)
+{
+    static const char sound[] = CLEAN "timer echo-interval 2.5s # x\nmax-groups 77\n";
+    unsigned seed = chosen_seed(), accepted = 0;
+
+    (void)state;
+    for (int round = 0; round < 5000; round++) {
+        char text[sizeof(sound)];
+        size_t size = sizeof(text) - (size_t)rand_r(&seed) % 20 - 1;
+
+        memcpy(text, sound, sizeof(text));
+        for (int changes = rand_r(&seed) % 4; changes >= 0; changes--)
+            text[(size_t)rand_r(&seed) % size] = (char)rand_r(&seed);
+        if (parse_bytes(text, size) > 0)
+            continue;
+
+        struct text written = meaning_of_bytes(text, size);
+
+        assert_same(meaning(written.bytes), written);
+        accepted++;
+    }
+    assert_in_range(accepted, 1, 2500);
+}
+
+static int release(void **state)
+{
+    (void)state;
+    config_free(&config);
+    return 0;
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test(each_statement_sets_its_fields),
+        cmocka_unit_test(options_come_in_any_order),
+        cmocka_unit_test(a_name_beats_a_glob_and_an_earlier_glob_a_later),
+        cmocka_unit_test(each_error_gives_its_line_its_word_and_what_was_expected),
+        cmocka_unit_test(all_wrong_lines_are_reported),
+        cmocka_unit_test(one_core_past_the_limit_is_refused),
+        cmocka_unit_test(editors_habits_change_nothing),
+        cmocka_unit_test(utf16_reads_as_utf8_in_both_orders_with_or_without_a_mark),
+        cmocka_unit_test(damaged_files_are_refused_or_survive_being_written_back),
+    };
+
+    return cmocka_run_group_tests(tests, NULL, release);
+}
