@@ -84,7 +84,7 @@ static struct words entry_in_words(const struct forwarding *entry)
     assert_int_equal(addr_is_any(&entry->core), linkset_empty(&entry->tree));
     if (entry->is_core)
         add_word(&words, "core");
-    for (link_id link = 0; link < LINK_COUNT; link++) {
+    for (unsigned link = 0; link < LINK_COUNT; link++) {
         enum cbt_role role = forwarding_role(entry, link);
 
         assert_int_equal(linkset_has(&entry->tree, link),
@@ -146,7 +146,7 @@ int router_setup(void **state)
         .groups = calloc(GROUP_RECORDS, sizeof(struct group_record)),
     };
     memcpy(fixture.config.seed, &seed, sizeof(seed));
-    for (link_id link = 0; link < LINK_COUNT; link++) {
+    for (unsigned link = 0; link < LINK_COUNT; link++) {
         struct addr address = addr_ipv4(0x0a000005 | (link + 1U) << 8);
 
         fixture.links[link] = (struct link_config){.address = address,
@@ -188,7 +188,7 @@ void apply_link(link_id link)
 void start_router(void)
 {
     create_router();
-    for (link_id link = 0; link < LINK_COUNT; link++)
+    for (unsigned link = 0; link < LINK_COUNT; link++)
         apply_link(link);
     fixture.next_other_hello = fixture.now;
     advance(2 * fixture.config.intervals.holdtime);
@@ -242,7 +242,7 @@ void join_for_child(void)
 
 static void send_other_hellos(void)
 {
-    for (link_id link = 0; link < LINK_COUNT; link++) {
+    for (unsigned link = 0; link < LINK_COUNT; link++) {
         if (fixture.other_dr[link] && fixture.links[link].kind == LINK_BROADCAST)
             multicast_from(fixture.other_dr[link], "HELLO 0");
     }

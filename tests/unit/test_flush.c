@@ -128,7 +128,7 @@ static void a_new_router_flushes_the_children_of_its_earlier_life(void **state)
     (void)state;
     fixture.links[SIDE].kind = LINK_POINT_TO_POINT;
     create_router();
-    for (link_id link = 0; link < LINK_COUNT; link++)
+    for (unsigned link = 0; link < LINK_COUNT; link++)
         apply_link(link);
     expect_sent("up: FLUSH *", "down: FLUSH *", "side: FLUSH *");
 }

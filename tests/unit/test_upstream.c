@@ -230,7 +230,7 @@ static void links_can_go_with_every_kind_of_timer_pending(void **state)
     multicast_from("neighbour", "JOIN G2 core leaf");
     multicast_from("rival", "REPLY 239.1.1.3");
     unicast_from("sibling", "JOIN 239.1.1.4 core leaf");
-    for (link_id link = 0; link < LINK_COUNT; link++)
+    for (unsigned link = 0; link < LINK_COUNT; link++)
         router_remove_link(fixture.router, fixture.now, link);
     forget_output();
     expect_silence_for(ECHO_INTERVAL);
