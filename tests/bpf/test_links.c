@@ -109,6 +109,9 @@ static int open_tun(link_id link)
 {
     struct ifreq request = {.ifr_name = "bare", .ifr_flags = IFF_TUN | IFF_NO_PI};
     struct datapath_link config = link_config(link);
+
+    OK(shell("test -c /dev/net/tun || modprobe tun"));
+
     int fd = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC);
 
     OK(ioctl(fd, TUNSETIFF, &request));

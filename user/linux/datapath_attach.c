@@ -165,6 +165,13 @@ static int attach_xdp(const struct datapath *datapath, unsigned ifindex)
         xdp_program__close(program);
     }
     cbt_bpf__destroy(copy);
+    /*
+     * Newer kernels keep a program that resizes frames, as tunnelling does, out of an older
+     * libxdp's dispatcher. It then runs alone, if the interface has no other program.
+     */
+    if (error == -EINVAL)
+        error = bpf_xdp_attach((int)ifindex, PROGRAM_FD(datapath, cbt_xdp),
+                               XDP_FLAGS_DRV_MODE | XDP_FLAGS_UPDATE_IF_NOEXIST, NULL);
     return error;
 }
 
