@@ -81,16 +81,18 @@ static void assert_says(const char *part)
 static void each_statement_sets_its_fields(void **state)
 {
     (void)state;
-    meaning("interface eth0\ninterface wg* preference 254 datapath tc point-to-point\n"
+    meaning("interface eth0\ninterface wg* preference 254 datapath tc point-to-point querier off\n"
             "core 10.0.0.1\ncore 10.0.0.2 group 239.1.0.0/16\njoin 239.1.1.1 interface wg7\n"
             "timer holdtime 2ms\ntimer echo-interval 1.5m\nmax-rtx 5\nmax-groups 9\n");
     assert_int_equal(config.interface_count, 2);
     assert_int_equal(config.interfaces[0].preference, DEFAULT_PREFERENCE);
     assert_int_equal(config.interfaces[0].datapath, DATAPATH_AUTO);
     assert_false(config.interfaces[0].point_to_point);
+    assert_false(config.interfaces[0].no_query);
     assert_int_equal(config.interfaces[1].preference, 254);
     assert_int_equal(config.interfaces[1].datapath, DATAPATH_TC);
     assert_true(config.interfaces[1].point_to_point);
+    assert_true(config.interfaces[1].no_query);
     assert_string_equal(prefix_text(&config.cores[0].mapping.groups).text, "224.0.0.0/4");
     assert_string_equal(prefix_text(&config.cores[1].mapping.groups).text, "239.1.0.0/16");
     assert_addr(&config.cores[1].mapping.core, "10.0.0.2");
@@ -137,7 +139,8 @@ static void each_error_gives_its_line_its_word_and_what_was_expected(void **stat
         {"interface 0123456789abcdef", "\"0123456789abcdef\" is too long"},
         {"interface eth0:1", "\"eth0:1\" cannot name an interface"},
         {"interface known", "\"known\" is already named at f:1"},
-        {"interface e fast", "\"fast\"; expected preference, datapath or point-to-point"},
+        {"interface e fast", "\"fast\"; expected preference, datapath, point-to-point or querier"},
+        {"interface e querier no", "\"no\"; expected on or off"},
         {"interface e preference 0", "\"0\" is out of range; expected a number from 1 to 254"},
         {"interface e preference 255", "\"255\" is out of range"},
         {"interface e preference -1", "\"-1\" is not a whole number"},
@@ -222,8 +225,8 @@ static void editors_habits_change_nothing(void **state)
         "interface eth0 preference 7\ncore 10.0.0.1\njoin 239.1.1.1 interface eth0",
         "interface eth0 preference 7\r\ncore 10.0.0.1\r\njoin 239.1.1.1 interface eth0\r\n",
         "interface eth0 preference 7\rcore 10.0.0.1\rjoin 239.1.1.1 interface eth0\r",
-        "\tInterface\teth0  PREFERENCE 7#x\nCORE\xc2\xa0\x31\x30.0.0.1 \nJoin 239.1.1.1 INTERFACE "
-        "eth0",
+        ("\tInterface\teth0  PREFERENCE 7#x\nCORE\xc2\xa0\x31\x30.0.0.1 \nJoin 239.1.1.1 INTERFACE "
+         "eth0"),
         ("\xef\xbb\xbf" CLEAN),
         ("# caf\xe9\n\n" CLEAN),
     };

@@ -90,7 +90,10 @@ void write_bytes(FILE *cell, const json_t *value, const json_t *row)
     size_t unit = 0;
 
     (void)row;
-    for (; amount >= 1023.95; amount /= 1024)
+    /* Anything from here up would be rounded to 1024.0. */
+    while (amount >= 1023.95) {
+        amount /= 1024;
         unit++;
+    }
     fprintf(cell, "%.*f %s", unit > 0, amount, units[unit]);
 }

@@ -34,8 +34,7 @@ static const char usage[] =
 struct arguments {
     struct daemon_options daemon;
     const char *file;
-    const char **statements;
-    unsigned statement_count;
+    const char **statements; /* ended by NULL */
     bool check;
 };
 
@@ -55,6 +54,7 @@ static int read_arguments(int argc, char **argv, struct arguments *arguments)
         {"version", no_argument, NULL, 'V'},
         {0},
     };
+    const char **next_statement = arguments->statements;
 
     for (int option; (option = getopt_long(argc, argv, "c:e:s:vh", long_options, NULL)) != -1;) {
         switch (option) {
@@ -66,7 +66,7 @@ static int read_arguments(int argc, char **argv, struct arguments *arguments)
             arguments->file = optarg;
             break;
         case 'e':
-            arguments->statements[arguments->statement_count++] = optarg;
+            *next_statement++ = optarg;
             break;
         case 's':
             arguments->daemon.socket_path = optarg;
@@ -113,9 +113,9 @@ static bool load_config(const struct arguments *arguments, struct config *config
 {
     struct config_errors errors = {.report = print_error, .context = &errors};
 
-    if (arguments->file || arguments->statement_count == 0)
+    if (arguments->file || !arguments->statements[0])
         config_add_file(config, arguments->file ? arguments->file : DEFAULT_CONFIG, &errors);
-    for (unsigned i = 0; i < arguments->statement_count; i++)
+    for (unsigned i = 0; arguments->statements[i]; i++)
         config_add_text(config, (struct config_place){"-e", i + 1}, arguments->statements[i],
                         strlen(arguments->statements[i]), &errors);
     config_finish(config, &errors);
