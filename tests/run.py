@@ -15,7 +15,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from xml.etree import ElementTree
@@ -57,12 +57,12 @@ def cmocka_counts(output):
 
 
 def junit_counts(report):
-    counts = Counter()
+    # A test that fails, and then fails its teardown, is listed twice.
+    cases = defaultdict(set)
     for case in ElementTree.parse(report).iter("testcase") if report.exists() else []:
-        tags = {child.tag for child in case}
-        counts["failed" if tags & {"failure", "error"} else
-               "skipped" if "skipped" in tags else "passed"] += 1
-    return counts
+        cases[case.get("classname"), case.get("name")].update(child.tag for child in case)
+    return Counter("failed" if tags & {"failure", "error"} else
+                   "skipped" if "skipped" in tags else "passed" for tags in cases.values())
 
 
 def seed_counts(output):
