@@ -59,10 +59,7 @@ static void on_set_dr(void *context, link_id link, bool is_dr)
     if (!port)
         return;
 
-    /* With no address to send a HELLO to, a router cannot tell an idle peer from a host. */
-    bool hears_hellos = port->link->kind != LINK_NON_MULTICAST || port->link->peer_known;
-
-    if (node->world->frozen && port->is_dr != is_dr && hears_hellos)
+    if (node->world->frozen && port->is_dr != is_dr)
         fail(node->world, NO_GROUP, "R%d %s DR of L%d in a settled network", node->index,
              is_dr ? "became" : "ceased to be", port->link->index);
     port->is_dr = is_dr;

@@ -314,6 +314,52 @@ static void a_pending_join_is_sent_again_to_a_new_dr(void **state)
     expect_sent("up: JOIN G core me@up");
 }
 
+static void a_forwarder_tells_a_new_dr_of_its_claims_at_once(void **state)
+{
+    (void)state;
+    start_under_rival();
+    unicast_from("rival", "JOIN G core leaf");
+    multicast_from("parent", "ACK G leaf");
+    advance(HOLDTIME);
+    forget_output();
+    multicast_from("child", "HELLO 0");
+    expect_sent_after(0, "down: REPLY G");
+}
+
+static void an_ack_meant_for_a_sibling_is_confirmed_by_a_join(void **state)
+{
+    (void)state;
+    start_router();
+    set_member(HOSTS, "G", true);
+    expect_sent("up: JOIN G core me@up");
+    multicast_from("parent", "ACK G sibling");
+    assert_cache("G", "up=parent hosts=members");
+    expect_sent_between(0, HOLDTIME, "up: JOIN G core me@up");
+    multicast_from("parent", "ACK G me@up");
+    expect_silence_for(JOIN_TIMEOUT);
+}
+
+static void a_bystander_keeps_room_for_its_own_groups(void **state)
+{
+    (void)state;
+    fixture.config.max_groups = 1;
+    start_router();
+    multicast_from("parent", "REPLY G2");
+    join_for_members();
+    assert_cache("G", "up=parent hosts=members");
+}
+
+static void a_join_for_another_core_has_a_borrowed_cores_children_probed(void **state)
+{
+    (void)state;
+    start_router();
+    set_core(NULL);
+    join_for_child();
+    unicast_from("neighbour", "JOIN G core2 neighbour");
+    assert_int_equal(counted(PROTO_JOIN_WRONG_CORE), 1);
+    expect_sent_between(0, HOLDTIME, "down: QUIT G");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -342,6 +388,10 @@ int main(void)
         ROUTER_TEST(losing_the_dr_role_drops_members_but_keeps_children),
         ROUTER_TEST(gaining_the_dr_role_joins_for_the_members_already_known),
         ROUTER_TEST(a_pending_join_is_sent_again_to_a_new_dr),
+        ROUTER_TEST(a_forwarder_tells_a_new_dr_of_its_claims_at_once),
+        ROUTER_TEST(an_ack_meant_for_a_sibling_is_confirmed_by_a_join),
+        ROUTER_TEST(a_bystander_keeps_room_for_its_own_groups),
+        ROUTER_TEST(a_join_for_another_core_has_a_borrowed_cores_children_probed),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

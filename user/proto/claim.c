@@ -95,13 +95,22 @@ static bool contest(struct branch *branch, const struct addr *rival)
     return true;
 }
 
+/* Only the DR needs others' claims. The rest keep them for a takeover, while there is room. */
+static bool worth_recording(const struct link *link, const struct addr *group)
+{
+    const struct router *router = link->router;
+
+    return link->is_dr || router_group_count(router) < router->max_groups / 2 ||
+           group_find(router, group);
+}
+
 struct branch *claim_heard(const struct arrival *arrival, const struct addr *address)
 {
     struct link *link = arrival->link;
     struct env *env = &link->router->env;
     struct branch *branch = branch_find(link, address);
 
-    if (!link_is_lan(link))
+    if (!link_is_lan(link) || (!branch && !worth_recording(link, address)))
         return branch;
     /* A claim that is only renewed changes nothing, which keeps long replies cheap. */
     if (!branch || !claim_is_held(branch))

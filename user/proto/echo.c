@@ -271,6 +271,12 @@ static void announce_due(struct env *env, struct timer *timer)
         send_reply(env, downstream, &downstream->address);
 }
 
+void echo_announce_now(struct link *link)
+{
+    if (link->downstreams)
+        timer_hasten(&link->router->env, &link->downstreams->announce, 0, announce_due);
+}
+
 static void reply_due(struct env *env, struct timer *timer)
 {
     struct downstream *downstream = container_of(timer, struct downstream, reply);

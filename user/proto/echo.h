@@ -16,6 +16,9 @@ void echo_note_child(const struct arrival *arrival);
 /* Whether any router but that one has lately acted as a child on the link. */
 bool echo_has_sibling(const struct link *link, const struct addr *router);
 
+/* Tells a new DR which groups this router forwards for on the LAN. */
+void echo_announce_now(struct link *link);
+
 void echo_receive_request(const struct arrival *request);
 void echo_receive_reply(const struct arrival *reply);
 /* No group may still refer to the link's neighbours. */

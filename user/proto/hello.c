@@ -2,6 +2,7 @@
 
 #include "proto/claim.h"
 #include "proto/cores.h"
+#include "proto/echo.h"
 #include "proto/group.h"
 
 enum {
@@ -46,13 +47,14 @@ static void set_role(struct link *link, bool is_dr)
     }
 }
 
-/* Joins that were multicast while the LAN had another DR, or none, have been lost. */
+/* A new DR has missed the joins that are waiting on the LAN, and perhaps our claims. */
 static void record_dr(struct link *link, const struct addr *dr)
 {
     if (addr_equal(&link->election.dr, dr))
         return;
     link->election.dr = *dr;
     cores_retry_through(link);
+    echo_announce_now(link);
 }
 
 /* Section 4.1.1, for the DR and for links with no election. */

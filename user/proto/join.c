@@ -13,11 +13,12 @@ void join_send(struct group *group, const struct addr *to, const struct cached_j
     struct link *link = group->upstream->link;
 
     quit_cancel(group->upstream);
+    group->joined_for = cached ? cached->origin : link->config.address;
     output_message(link, to,
                    &(struct cbt_message){.type = CBT_JOIN_REQUEST,
                                          .group = group->address,
                                          .core = group->core->address,
-                                         .origin = cached ? cached->origin : link->config.address,
+                                         .origin = group->joined_for,
                                          .options = cached ? cached->options : NULL,
                                          .options_size = cached ? cached->options_size : 0});
 }
@@ -152,8 +153,12 @@ void join_receive_ack(const struct arrival *ack)
     bool expected_sender =
         link->config.kind != LINK_NON_MULTICAST || addr_equal(&ack->source, &group->joined_to);
 
-    if (group->phase == PHASE_PENDING && expected_sender)
-        tree_acknowledged(link->router, group, &ack->source);
-    else if (echo_is_parent(branch, &ack->source))
+    if (echo_is_parent(branch, &ack->source))
         group->override_at = NEVER;
+    if (group->phase != PHASE_PENDING || !expected_sender)
+        return;
+    tree_acknowledged(link->router, group, &ack->source);
+    /* The answer to a sibling's join may be for another core. Our own join would show that. */
+    if (group->parent && link_is_lan(link) && !addr_equal(&ack->message.origin, &group->joined_for))
+        quit_schedule_override(link->router, group);
 }

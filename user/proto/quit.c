@@ -124,7 +124,7 @@ static void start_deletion(struct child *child, bool siblings_heard)
 }
 
 /* Section 4.4.2, within two thirds of HOLDTIME so that a repeat still beats the deletion. */
-static void schedule_override(struct router *router, struct group *group)
+void quit_schedule_override(struct router *router, struct group *group)
 {
     if (group->override_at != NEVER)
         return;
@@ -142,7 +142,7 @@ void quit_receive(const struct arrival *quit)
         return;
     if (branch == branch->group->upstream && branch->group->phase == PHASE_ON_TREE) {
         if (link_is_lan(link) && quit->multicast)
-            schedule_override(link->router, branch->group);
+            quit_schedule_override(link->router, branch->group);
         return;
     }
 

@@ -18,6 +18,8 @@ void quit_reprieve(struct child *child);
 /* Brings forward the probes that find out whether the children on LANs are still there. */
 void quit_audit_children(struct router *router, struct group *group);
 
+/* Has the group ask its parent on a LAN, by a multicast join, to keep the branch. */
+void quit_schedule_override(struct router *router, struct group *group);
 void quit_override_due(struct router *router, struct group *group);
 /* Another router's multicast join makes our override needless. */
 void quit_override_heard(struct branch *branch);

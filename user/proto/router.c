@@ -238,8 +238,9 @@ static enum proto_counter check_addressing(const struct link *link,
 {
     const struct link_config *config = &link->config;
     /* A point-to-point link may be unnumbered. */
-    bool on_link =
-        config->kind == LINK_POINT_TO_POINT || link_config_on_link(config, &packet->source);
+    bool on_link = config->kind == LINK_POINT_TO_POINT ||
+                   link_config_on_link(config, &packet->source) ||
+                   addr_equal(&packet->source, &config->peer);
 
     if (config->passive)
         return PROTO_CBT_PASSIVE_LINK;

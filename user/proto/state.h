@@ -141,6 +141,7 @@ struct group {
     struct branch *upstream; /* while pending, and on the tree except at the core */
     struct addr next_hop;    /* of the route that the join took */
     struct addr joined_to;   /* where that join was sent */
+    struct addr joined_for;  /* its originator */
     struct parent *parent;
     struct group *parent_prev, *parent_next;
     usec_t refreshed_at;
