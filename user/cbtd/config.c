@@ -91,6 +91,16 @@ static bool parse_point_to_point(struct parser *parser, void *statement)
     return true;
 }
 
+static bool parse_querier(struct parser *parser, void *statement)
+{
+    static const char *const settings[] = {"on", "off"};
+    struct interface_config *interface = statement;
+    int setting = take_keyword(parser, "setting", KEYWORDS(settings));
+
+    interface->no_query = setting == 1;
+    return setting >= 0;
+}
+
 static const struct interface_config *find_pattern(const struct config *config, const char *pattern)
 {
     for (size_t i = 0; i < config->interface_count; i++) {
@@ -106,6 +116,7 @@ static bool parse_interface(struct parser *parser)
         {"preference", parse_preference},
         {"datapath", parse_datapath},
         {"point-to-point", parse_point_to_point},
+        {"querier", parse_querier},
     };
     struct config *config = parser->config;
     struct interface_config interface = {.place = parser->place, .preference = DEFAULT_PREFERENCE};

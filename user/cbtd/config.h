@@ -26,6 +26,7 @@ struct interface_config {
     uint8_t preference;
     enum datapath_mode datapath;
     bool point_to_point;
+    bool no_query;
 };
 
 struct core_config {

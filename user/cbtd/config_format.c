@@ -9,9 +9,10 @@ static void format_interface(const struct interface_config *interface, char *tex
 
     if (interface->preference != DEFAULT_PREFERENCE)
         snprintf(preference, sizeof(preference), " preference %u", interface->preference);
-    snprintf(text, CONFIG_STATEMENT_SIZE, "interface %s%s datapath %s%s", interface->pattern,
+    snprintf(text, CONFIG_STATEMENT_SIZE, "interface %s%s datapath %s%s%s", interface->pattern,
              preference, datapath_mode_name(interface->datapath),
-             interface->point_to_point ? " point-to-point" : "");
+             interface->point_to_point ? " point-to-point" : "",
+             interface->no_query ? " querier off" : "");
 }
 
 /* Says whether the index falls among the next `count` statements, and otherwise steps over them. */

@@ -62,6 +62,7 @@ bool link_describe(const struct device *device, const struct interface_config *s
         addr_equal(&source->on_link.addr, &source->local) ? addr_any(family) : source->on_link.addr;
     config->mtu = device->mtu;
     config->preference = statement->preference;
+    config->no_query = statement->no_query;
     return true;
 }
 
