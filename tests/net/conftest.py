@@ -3,11 +3,11 @@ import os
 
 import pytest
 
-pytest.register_assert_rewrite("checks")
-
-from cbtnet import IPV4, Network  # noqa: E402
+from cbtnet import IPV4, Network
+from scene import Scene
 
 NETWORK = pytest.StashKey()
+LOSS_RATE = 0.15
 
 
 def pytest_collection_modifyitems(config, items):
@@ -39,10 +39,29 @@ def datapath(request):
     return request.param
 
 
+def check_datapath(network, needs_tc):
+    """Guards against a silent fallback: each link got its datapath, and XDP carried data."""
+    packets = by_xdp = 0
+    for router in network.running_routers:
+        assert router.daemon.process.poll() is None, f"{router} died:\n{router.daemon.log()}"
+        for row in router.show("interfaces"):
+            interface = router.interfaces.get(row["name"])
+            if interface and row["datapath"] and interface.options["datapath"] != "auto":
+                assert row["datapath"] == network.datapath, row
+        for row in router.show("counters")["interfaces"]:
+            packets += row["in_packets"]
+            by_xdp += row["in_by_xdp"]
+    if network.datapath != "xdp":
+        assert by_xdp == 0
+    elif packets and not needs_tc:
+        assert by_xdp > packets / 2, f"XDP carried only {by_xdp} of {packets} packets"
+
+
 def network_for(request, family, datapath):
     with Network(datapath, family, daemon_arguments=["-v"]) as network:
         request.node.stash[NETWORK] = network
         yield network
+        check_datapath(network, request.node.get_closest_marker("needs_tc"))
 
 
 @pytest.fixture
@@ -58,3 +77,10 @@ def tc_net(request, family):
 @pytest.fixture
 def auto_net(request, family):
     yield from network_for(request, family, "auto")
+
+
+@pytest.fixture(params=[0, LOSS_RATE], ids=["lossless", "lossy"])
+def scene(request, net, group):
+    seed = f"{os.environ.get('CBTD_SEED', 1)} {request.node.name}"
+    print(f"loss seed: {seed}")
+    return Scene(net, group, request.param, seed)

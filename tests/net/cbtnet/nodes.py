@@ -126,3 +126,18 @@ class Router(Node):
 
     def members(self):
         return {(row["group"], row["interface"]) for row in self.show("members")}
+
+    def counters(self):
+        """The data plane's, the protocol's and the daemon's counters, by name."""
+        reply = self.show("counters")
+        return {**reply["datapath"], **reply["protocol"], **reply["daemon"]}
+
+    def counter(self, name):
+        return self.counters()[name]
+
+    def drops(self):
+        return {name: value for name, value in self.counters().items() if name.startswith("drop_")}
+
+    def traffic(self, link):
+        """The link's row of `show counters`."""
+        return next(row for row in self.show("counters")["interfaces"] if row["name"] == link.name)

@@ -1,0 +1,59 @@
+"""The harness itself: its checks can fail, and a killed run leaves nothing behind."""
+import json
+import pathlib
+import subprocess
+import sys
+
+import pytest
+
+from cbtnet import Stream, measure, wait_until
+
+DOOMED = """
+import json, sys
+from cbtnet import Network
+net = Network()
+router = net.router("router")
+net.host("host", router)
+net.start()
+print(json.dumps([str(net.workspace.path), f"/proc/{router.daemon.process.pid}/fd/1"]), flush=True)
+sys.stdin.read()
+"""
+
+
+@pytest.fixture
+def pair(tc_net, group):
+    lan = tc_net.lan("lan")
+    one, other = tc_net.host("one", lan), tc_net.host("other", lan)
+    tc_net.build()
+    return one.sender(group), other.join(group)
+
+
+def test_duplicates_are_seen(tc_net, pair):
+    sender, receiver = pair
+    bridge_port, other_port = sender.node.on().port, receiver.node.on().port
+    tc_net.switch.run("nft", "-f", "-", stdin=(
+        f'table netdev echo {{ chain in {{ type filter hook ingress device "{bridge_port}" '
+        f'priority 0; dup to "{other_port}"; }}; }}'))
+    tally, = measure([sender], [receiver], 30)
+    assert (tally.lost, tally.duplicated, tally.exact) == (0, 30, False)
+
+
+def test_loss_is_seen(tc_net, pair):
+    sender, receiver = pair
+    tc_net.links["lan"].split(receiver.node)
+    tally, = measure([sender], [receiver], 30, patience=0.05)
+    assert (tally.lost, tally.duplicated, tally.exact) == (30, 0, False)
+    with pytest.raises(AssertionError, match="[1-9][0-9]* lost"):
+        with Stream(sender, [receiver], patience=0.05):
+            pass
+
+
+def test_killed_run_leaves_no_daemon_mount_or_file():
+    with subprocess.Popen([sys.executable, "-c", DOOMED], cwd=pathlib.Path(__file__).parent,
+                          stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        traces = [pathlib.Path(name) for name in json.loads(process.stdout.readline())]
+        assert all(trace.exists() for trace in traces)
+        process.kill()
+    wait_until(lambda: not any(trace.is_symlink() or trace.exists() for trace in traces),
+               "the daemon and its folder to go")
+    assert str(traces[0]) not in pathlib.Path("/proc/self/mounts").read_text()
