@@ -49,6 +49,12 @@ CBT_INLINE bool ipv4_is_data(const struct iphdr *ip)
            (ip->daddr & bpf_htonl(0xffffff00)) != bpf_htonl(0xe0000000);
 }
 
+/* Version 4, and no options. */
+CBT_INLINE bool ipv4_is_plain(const struct iphdr *ip)
+{
+    return *(const __u8 *)ip == 0x45;
+}
+
 CBT_INLINE bool ipv4_is_fragment(const struct iphdr *ip)
 {
     return ip->frag_off & bpf_htons(IPV4_MORE_FRAGMENTS | IPV4_OFFSET_MASK);
@@ -79,11 +85,12 @@ CBT_INLINE bool ipv4_read(const struct iphdr *ip, const void *end, __u32 availab
     packet->source = ip->saddr;
     packet->destination = ip->daddr;
     packet->length = bpf_ntohs(ip->tot_len);
-    packet->header_length = ip->ihl * 4;
+    packet->header_length = sizeof(*ip);
     packet->ttl = ip->ttl;
-    if (unlikely(*(const __u8 *)ip != 0x45)) {
+    if (unlikely(!ipv4_is_plain(ip))) {
         const __u32 *option = (const __u32 *)(ip + 1);
 
+        packet->header_length = ip->ihl * 4;
         if (ip->version != 4 || packet->header_length < sizeof(*ip))
             return false;
         for (__u32 at = sizeof(*ip); at < IPV4_MAX_HEADER && at < packet->header_length; at += 4) {

@@ -173,6 +173,20 @@ CBT_INLINE enum step plan_decapsulation(struct plan *plan, const struct iphdr *o
     return plan_data(plan);
 }
 
+CBT_INLINE enum step plan_native(struct plan *plan, __u32 ifindex, const struct iphdr *ip,
+                                 const void *end, __u32 available)
+{
+    bool is_sound = ipv4_read(ip, end, available, &plan->packet);
+
+    plan->link = find_link(ifindex, &plan->link_id);
+    if (unlikely(!plan->link))
+        return STEP_IGNORE;
+    if (unlikely(!is_sound))
+        return drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER);
+    read_group(plan);
+    return plan_data(plan);
+}
+
 /*
  * `ip` has passed ipv4_concerns_us(), and `available` bytes start there, those up to `end` being
  * readable. The plan starts zeroed.
@@ -180,19 +194,10 @@ CBT_INLINE enum step plan_decapsulation(struct plan *plan, const struct iphdr *o
 CBT_INLINE enum step make_plan(struct plan *plan, __u32 ifindex, const struct iphdr *ip,
                                const void *end, __u32 available)
 {
+    if (likely(ipv4_is_data(ip)))
+        return plan_native(plan, ifindex, ip, end, available);
     plan->link = find_link(ifindex, &plan->link_id);
-    if (!plan->link)
-        return STEP_IGNORE;
-
-    bool is_sound = ipv4_read(ip, end, available, &plan->packet);
-
-    if (likely(ipv4_is_data(ip))) {
-        if (unlikely(!is_sound))
-            return drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER);
-        read_group(plan);
-        return plan_data(plan);
-    }
-    if (!is_sound)
+    if (!plan->link || !ipv4_read(ip, end, available, &plan->packet))
         return STEP_IGNORE;
 
     const void *payload = (const void *)ip + (plan->packet.header_length & IPV4_MAX_HEADER);

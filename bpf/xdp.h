@@ -156,38 +156,63 @@ CBT_INLINE int xdp_encapsulate(struct xdp_md *context, const struct plan *plan)
     return (int)bpf_redirect(output->ifindex, 0);
 }
 
-CBT_INLINE int xdp_receive(struct xdp_md *context)
+CBT_INLINE int xdp_carry_out(struct xdp_md *context, const struct plan *plan, enum step step)
 {
-    struct ethhdr *frame = xdp_frame(context);
-
-    /* A tagged frame has another type here, and belongs to its VLAN's interface. */
-    if (!frame || frame->h_proto != bpf_htons(ETH_P_IP) || !ipv4_concerns_us(ip_of(frame)))
-        return XDP_PASS;
-
-    struct plan plan = {};
-    const void *end = (void *)(long)context->data_end;
-    enum step step = make_plan(&plan, context->ingress_ifindex, ip_of(frame), end,
-                               end - (const void *)ip_of(frame));
-
-    if (step == STEP_IGNORE || plan.tree.has_local_listener)
-        return XDP_PASS;
-    /* A promiscuous interface also hears frames for other machines. */
-    if (!(frame->h_dest[0] & 1) && !is_sent_to(frame, plan.link))
+    if (plan->tree.has_local_listener)
         return XDP_PASS;
     if (likely(step == STEP_FORWARD)) {
-        if (plan.packet.length > plan.set->xdp_mtu)
+        if (plan->packet.length > plan->set->xdp_mtu)
             return XDP_PASS;
-        if (plan.set->link_count - plan.skips_arrival == 1)
-            return xdp_forward_one(context, &plan);
-        return xdp_forward_many(context, &plan);
+        if (plan->set->link_count - plan->skips_arrival == 1)
+            return xdp_forward_one(context, plan);
+        return xdp_forward_many(context, plan);
     }
     if (step == STEP_ENCAPSULATE)
-        return xdp_encapsulate(context, &plan);
+        return xdp_encapsulate(context, plan);
     if (step == STEP_BAD_CONTROL) {
-        count(plan.reason, 1);
+        count(plan->reason, 1);
         return XDP_DROP;
     }
     return XDP_PASS;
+}
+
+/* Tunnels, control packets and IP options. */
+static __noinline int xdp_receive_uncommon(struct xdp_md *context)
+{
+    struct ethhdr *frame = xdp_frame(context);
+    const void *end = (void *)(long)context->data_end;
+    struct plan plan = {};
+
+    if (!frame)
+        return XDP_PASS;
+
+    enum step step = make_plan(&plan, context->ingress_ifindex, ip_of(frame), end,
+                               end - (const void *)ip_of(frame));
+
+    /* A promiscuous interface also hears frames for other machines. */
+    if (step == STEP_IGNORE || (!(frame->h_dest[0] & 1) && !is_sent_to(frame, plan.link)))
+        return XDP_PASS;
+    return xdp_carry_out(context, &plan, step);
+}
+
+/* Plain multicast gets a copy of the same code, from which the compiler drops the other cases. */
+CBT_INLINE int xdp_receive(struct xdp_md *context)
+{
+    struct ethhdr *frame = (void *)(long)context->data;
+    const struct iphdr *ip = ip_of(frame);
+    const void *end = (void *)(long)context->data_end;
+
+    /* A tagged frame has another type here, and belongs to its VLAN's interface. */
+    if ((const void *)(ip + 1) > end || ((const __be16 *)ip)[-1] != bpf_htons(ETH_P_IP) ||
+        !ipv4_concerns_us(ip))
+        return XDP_PASS;
+    if (unlikely(!ipv4_is_plain(ip) || !ipv4_is_data(ip) || !(frame->h_dest[0] & 1)))
+        return xdp_receive_uncommon(context);
+
+    struct plan plan = {};
+    enum step step = plan_native(&plan, context->ingress_ifindex, ip, end, end - (const void *)ip);
+
+    return xdp_carry_out(context, &plan, step);
 }
 
 #endif

@@ -22,8 +22,9 @@
 #define PIN_DIR "/sys/fs/bpf/tests/cbtd"
 #define CORE "10.9.9.9"
 
+#define LINKS 4
+
 enum {
-    LINKS = 4,
     MTU = 1500,
     LEASE_MS = 3600 * 1000,
 };

@@ -172,6 +172,41 @@ TEST(a_tree_mixes_links_with_and_without_ethernet)
     close(tun);
 }
 
+TEST(a_tree_crosses_a_gre_tunnel)
+{
+    enum {
+        GRE_HEADER = 4
+    };
+    struct datapath_link config = link_config(LINKS);
+    struct frame inner = PACKET(.ttl = 8);
+    uint8_t gre[MAX_FRAME] = {0, 0, ETHERTYPE_IP >> 8};
+    size_t size = inner.size - ETH_HLEN;
+
+    if (shell("ip link add tunnel up type gre local 10.0.0.1 remote 10.0.0.2 2>/dev/null") != 0) {
+        print_message("this kernel has no GRE; make vmtest covers it\n");
+        skip();
+    }
+    config.name = "tunnel";
+    config.kind = "gre";
+    config.ifindex = if_nametoindex("tunnel");
+    config.hardware_type = ARPHRD_IPGRE;
+    OK(datapath_set_link(rig.datapath, LINKS, &config));
+    SET_TREE(.tree = LINK(1) | LINK(LINKS));
+
+    memcpy(gre + GRE_HEADER, ip_of(&inner), size);
+    send_frame(0, PACKET(.destination = "10.0.0.1", .protocol = IPPROTO_GRE, .payload = gre,
+                         .payload_size = GRE_HEADER + size));
+    expect_frame(1, forwarded(inner, 1));
+    send_frame(1, inner);
+
+    struct frame wrapped = receive_frame(0), expected = forwarded(inner, LINKS);
+
+    assert_int_equal(wrapped.size, inner.size + IP_HEADER + GRE_HEADER);
+    assert_memory_equal(wrapped.bytes + wrapped.size - size, ip_of(&expected), size);
+    datapath_remove_link(rig.datapath, LINKS);
+    OK(shell("ip link delete tunnel"));
+}
+
 TEST(the_pinned_cache_can_be_read)
 {
     struct datapath_link config = link_config(2);
@@ -332,6 +367,7 @@ int main(void)
         ON_TC(a_filter_added_later_keeps_our_qdisc),
         ON_TC(tc_stands_in_where_xdp_is_refused),
         ON_TC(a_tree_mixes_links_with_and_without_ethernet),
+        ON_TC(a_tree_crosses_a_gre_tunnel),
         ON_TC(the_pinned_cache_can_be_read),
         ON_TC(a_changing_tree_loses_nothing_on_a_link_that_stays),
         ON_TC(groups_beyond_the_first_block_are_counted),

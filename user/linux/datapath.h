@@ -20,7 +20,7 @@ struct datapath_options {
 };
 
 /* Nothing is forwarded until the first datapath_renew_lease(). */
-int datapath_open(const struct datapath_options *options, struct datapath **datapath);
+int datapath_open(const struct datapath_options *options, struct datapath **result);
 /* Detaches, unpins and frees. NULL is allowed. */
 void datapath_close(struct datapath *datapath);
 
@@ -68,19 +68,19 @@ struct datapath_choice {
 };
 
 /* Adds or updates a link. Where XDP is wanted but refused, it warns, uses TC and succeeds. */
-int datapath_set_link(struct datapath *datapath, link_id link, const struct datapath_link *config);
+int datapath_set_link(struct datapath *datapath, link_id id, const struct datapath_link *config);
 /* Take the link out of every group first. The device may be gone already. */
-void datapath_remove_link(struct datapath *datapath, link_id link);
-struct datapath_choice datapath_link_choice(const struct datapath *datapath, link_id link);
+void datapath_remove_link(struct datapath *datapath, link_id id);
+struct datapath_choice datapath_link_choice(const struct datapath *datapath, link_id id);
 /* "auto", "xdp" or "tc". */
 const char *datapath_mode_name(enum datapath_mode mode);
 /* A new link starts as false. Does nothing for a link that is not set. */
-int datapath_set_dr(struct datapath *datapath, link_id link, enum family family, bool is_dr);
+int datapath_set_dr(struct datapath *datapath, link_id id, enum family family, bool is_dr);
 
 /* Groups and cores. */
 
 /* One atomic change; NULL removes the group. On failure the old entry stays. */
-int datapath_set_group(struct datapath *datapath, const struct addr *group,
+int datapath_set_group(struct datapath *datapath, const struct addr *address,
                        const struct forwarding *forwarding);
 
 /* A core mapping, and the way to that core for packets from non-member senders. */

@@ -268,5 +268,10 @@ bool choose_xdp(struct datapath *datapath, struct attached_link *link, const cha
                  link->wanted == DATAPATH_XDP ? "configured" : "the driver has native XDP");
     if ((error || obstacle) && link->wanted == DATAPATH_XDP)
         log_warning("%s: using TC instead of XDP: %s", link->entry.name, link->reason);
+    else if (link->wanted == DATAPATH_XDP && !(kind && kind[0]) &&
+             strips_vlan_tags(link->entry.name))
+        log_warning("%s: the device hides VLAN tags from XDP, which takes tagged multicast for "
+                    "untagged; if the port carries VLANs, turn rxvlan off with ethtool -K",
+                    link->entry.name);
     return !error && !obstacle;
 }

@@ -18,7 +18,7 @@ struct pool;
 int pool_create_devmap(unsigned capacity);
 int pool_create_counter_block(void);
 
-int pool_open(int devmaps_fd, int counters_fd, unsigned max_blocks, struct pool **pool);
+int pool_open(int devmaps_fd, int counters_fd, unsigned max_blocks, struct pool **result);
 void pool_close(struct pool *pool);
 /* The thread's last failure as a negative errno, or 0. Asking lets it try again. */
 int pool_take_error(struct pool *pool);

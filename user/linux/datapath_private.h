@@ -87,7 +87,7 @@ int sets_open(struct datapath *datapath);
 void sets_close(struct datapath *datapath);
 /* Takes a reference to the set with these links and roles. */
 int set_acquire(struct datapath *datapath, const struct forwarding *forwarding,
-                struct interface_set **set);
+                struct interface_set **result);
 /* Call once no map entry names it. NULL stands for the empty set here and below. */
 void set_release(struct datapath *datapath, struct interface_set *set);
 uint32_t set_number(const struct interface_set *set);
@@ -99,7 +99,7 @@ void sets_tick(struct datapath *datapath);
 /* datapath_groups.c */
 void groups_close(struct datapath *datapath);
 void groups_follow_rename(struct datapath *datapath, link_id link);
-bool group_counter_slot(struct datapath *datapath, const struct addr *group, uint32_t *slot);
+bool group_counter_slot(struct datapath *datapath, const struct addr *address, uint32_t *slot);
 
 /* datapath_counters.c: zeroes one element of a per-CPU array on every CPU. */
 int clear_counters(int map_fd, uint32_t index, size_t size);
