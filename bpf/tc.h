@@ -16,12 +16,28 @@
 #define ACT_ENCAPSULATE (-3)
 
 /* Each link's copy is sent when the next link is found, so that the last one needs no clone. */
+struct progress {
+    __u32 cursor, links_left;
+    __u32 pending_link, pending_ifindex; /* the frame is addressed for it, if the latter is set */
+};
+
+/* What a packet's copies have in common. */
+struct forward_order {
+    struct packet packet;
+    struct extent extent;
+    __u32 interface_set, skipped_link;
+    bool keeps_original;
+    /*
+     * Linux 6.1 verifies a loop's body for its first round only, and deletes the branches that
+     * round cannot take. What changes therefore lives here, where the verifier cannot see it.
+     */
+    struct progress progress;
+};
+
 struct fan_out {
     struct __sk_buff *skb;
     const struct cbt_set *set;
-    struct extent extent;
-    __u32 cursor, links_left, skipped;
-    __u32 pending_link, pending_ifindex; /* the frame is addressed for it, if the latter is set */
+    struct forward_order *order;
 };
 
 /* BPF has no instruction for this. Counts the ones below the lowest bit that is set. */
@@ -39,61 +55,57 @@ CBT_INLINE __u32 lowest_bit(__u64 word)
 
 CBT_INLINE void clone_pending(struct fan_out *fan)
 {
-    if (!fan->pending_ifindex)
+    struct progress *progress = &fan->order->progress;
+
+    if (!progress->pending_ifindex)
         return;
-    if (bpf_clone_redirect(fan->skb, fan->pending_ifindex, 0))
-        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->extent.traffic.packets);
+    if (bpf_clone_redirect(fan->skb, progress->pending_ifindex, 0))
+        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->extent.traffic.packets);
     else
-        count_out(fan->pending_link, fan->extent.traffic);
-    fan->pending_ifindex = 0;
+        count_out(progress->pending_link, fan->order->extent.traffic);
+    progress->pending_ifindex = 0;
 }
 
 /* The kernel strips the Ethernet header again for a link that has none. */
 CBT_INLINE void make_pending(struct fan_out *fan, __u32 link_id)
 {
+    struct progress *progress = &fan->order->progress;
     const struct cbt_link *link = element(&links, link_id);
 
-    if (link && link->ifindex && fan->extent.largest > link->mtu) {
-        count(CBT_COUNT_DROP_TOO_BIG, fan->extent.traffic.packets);
+    if (link && link->ifindex && fan->order->extent.largest > link->mtu) {
+        count(CBT_COUNT_DROP_TOO_BIG, fan->order->extent.traffic.packets);
         return;
     }
     clone_pending(fan);
     if (!link || !link->ifindex ||
         bpf_skb_store_bytes(fan->skb, ETH_ALEN, link->mac, ETH_ALEN, 0)) {
-        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->extent.traffic.packets);
+        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->extent.traffic.packets);
         return;
     }
-    fan->pending_link = link_id;
-    fan->pending_ifindex = link->ifindex;
+    progress->pending_link = link_id;
+    progress->pending_ifindex = link->ifindex;
 }
 
 static long visit_next_link(__u32 round __attribute__((unused)), struct fan_out *fan)
 {
-    __u32 cursor = fan->cursor % CBT_MAX_LINKS;
+    struct progress *progress = &fan->order->progress;
+    __u32 cursor = progress->cursor % CBT_MAX_LINKS;
     __u64 rest = fan->set->tree[cursor / 64] >> cursor % 64;
 
     if (!rest) {
-        fan->cursor = (cursor | 63) + 1;
+        progress->cursor = (cursor | 63) + 1;
         return 0;
     }
 
     __u32 link_id = cursor + lowest_bit(rest);
 
-    fan->cursor = link_id + 1;
-    if (link_id != fan->skipped)
+    progress->cursor = link_id + 1;
+    if (link_id != fan->order->skipped_link)
         make_pending(fan, link_id);
-    return --fan->links_left == 0;
+    return --progress->links_left == 0;
 }
 
-/* What a packet's copies have in common. */
-struct forward_order {
-    struct packet packet;
-    struct extent extent;
-    __u32 interface_set, skipped_link;
-    bool keeps_original;
-};
-
-__noinline int tc_forward(struct __sk_buff *skb, const struct forward_order *order)
+__noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
 {
     struct ethhdr original __attribute__((aligned(2))), ethernet __attribute__((aligned(2))) = {};
     struct iphdr original_ip, ip;
@@ -111,19 +123,14 @@ __noinline int tc_forward(struct __sk_buff *skb, const struct forward_order *ord
     if (store_ip(skb, &ip) || bpf_skb_store_bytes(skb, 0, &ethernet, ETH_HLEN, 0))
         return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
 
-    struct fan_out fan = {
-        .skb = skb,
-        .set = set,
-        .extent = order->extent,
-        .cursor = set->first_links[0],
-        .links_left = set->link_count,
-        .skipped = order->skipped_link,
-    };
+    struct fan_out fan = {skb, set, order};
+    struct progress *progress = &order->progress;
 
+    *progress = (struct progress){.cursor = set->first_links[0], .links_left = set->link_count};
     bpf_loop(set->link_count + CBT_MAX_LINKS / 64, visit_next_link, &fan, 0);
-    if (fan.pending_ifindex && !order->keeps_original) {
-        count_out(fan.pending_link, fan.extent.traffic);
-        return (int)bpf_redirect(fan.pending_ifindex, 0);
+    if (progress->pending_ifindex && !order->keeps_original) {
+        count_out(progress->pending_link, order->extent.traffic);
+        return (int)bpf_redirect(progress->pending_ifindex, 0);
     }
     clone_pending(&fan);
     if (store_ip(skb, &original_ip) || bpf_skb_store_bytes(skb, 0, &original, ETH_HLEN, 0))
