@@ -105,22 +105,31 @@ static long visit_next_link(__u32 round __attribute__((unused)), struct fan_out 
     return --progress->links_left == 0;
 }
 
+/* Makes the changes that all copies share. Returns 0 on success. */
+__noinline int readdress(struct __sk_buff *skb, const struct packet *packet)
+{
+    struct ethhdr ethernet __attribute__((aligned(2))) = {};
+    struct iphdr ip;
+
+    if (!packet || load_ip(skb, &ip))
+        return -1;
+    ipv4_decrement_ttl(&ip);
+    address_frame_to_group(&ethernet, packet);
+    return store_ip(skb, &ip) || bpf_skb_store_bytes(skb, 0, &ethernet, ETH_HLEN, 0);
+}
+
 __noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
 {
-    struct ethhdr original __attribute__((aligned(2))), ethernet __attribute__((aligned(2))) = {};
-    struct iphdr original_ip, ip;
+    struct ethhdr original;
+    struct iphdr original_ip;
 
     if (!order)
         return TC_ACT_UNSPEC;
 
     const struct cbt_set *set = element(&interface_sets, order->interface_set);
 
-    if (!set || bpf_skb_load_bytes(skb, 0, &original, ETH_HLEN) || load_ip(skb, &original_ip))
-        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
-    ip = original_ip;
-    ipv4_decrement_ttl(&ip);
-    address_frame_to_group(&ethernet, &order->packet);
-    if (store_ip(skb, &ip) || bpf_skb_store_bytes(skb, 0, &ethernet, ETH_HLEN, 0))
+    if (!set || bpf_skb_load_bytes(skb, 0, &original, ETH_HLEN) || load_ip(skb, &original_ip) ||
+        readdress(skb, &order->packet))
         return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
 
     struct fan_out fan = {skb, set, order};

@@ -199,12 +199,18 @@ TEST(a_tree_crosses_a_gre_tunnel)
     expect_frame(1, forwarded(inner, 1));
     send_frame(1, inner);
 
-    struct frame wrapped = receive_frame(0), expected = forwarded(inner, LINKS);
+    struct frame wrapped, expected = forwarded(inner, LINKS);
 
+    /* The kernel sends IPv6 of its own through the tunnel. */
+    do
+        wrapped = receive_frame(0);
+    while (memcmp(ip_of(&wrapped) + 1, gre, GRE_HEADER) != 0);
     assert_int_equal(wrapped.size, inner.size + IP_HEADER + GRE_HEADER);
     assert_memory_equal(wrapped.bytes + wrapped.size - size, ip_of(&expected), size);
     datapath_remove_link(rig.datapath, LINKS);
     OK(shell("ip link delete tunnel"));
+    while (recv(rig.taps[0], &wrapped.bytes, MAX_FRAME, MSG_DONTWAIT) > 0)
+        assert_memory_not_equal(ip_of(&wrapped) + 1, gre, GRE_HEADER);
 }
 
 TEST(the_pinned_cache_can_be_read)
