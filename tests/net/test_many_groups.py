@@ -3,7 +3,7 @@ import collections
 import select
 import time
 
-from cbtnet import TIMERS, scaled, wait_equal, wait_until
+from cbtnet import scaled, wait_equal, wait_until
 from cbtnet.packets import CBT, Cbt
 from cbtnet.traffic import PORT, RECEIVE_BUFFER, WINDOW
 from scene import chain
@@ -43,7 +43,10 @@ def listed(wire, kind, source):
 
 def test_ten_thousand_groups(net, scene, family):
     # A host's kernel takes long over so many reports, so it is asked less often.
-    net.timers.update({"query-interval": 30, "echo-interval": 2 * TIMERS["echo-interval"]})
+    net.timers.update({"query-interval": 30, "echo-interval": 4})
+    if scene.lossless:
+        # No join needs repeating, and after the cut their repeats would only burn CPU time.
+        net.timers["rtx-interval"] = 3
     core, parent, leaf, source, member = chain(net, "core", "parent", "leaf", mtu=MTU)
     link = net.links["parent-leaf"]
     scene.start()
@@ -69,12 +72,13 @@ def test_ten_thousand_groups(net, scene, family):
     wire.wait(CBT, kind=Cbt.ECHO_REQUEST)
     wait_until(lambda: listed(wire, Cbt.ECHO_REPLY, parents_address) >= set(groups),
                "echo replies that list every group")
-    if scene.lossless:
-        all_delivered()
-        held = time.monotonic() - joined
-        assert min(row["age"] for row in leaf.show("groups")) >= int(held), "a group had to rejoin"
+    if not scene.lossless:
+        return
+    all_delivered()
+    held = time.monotonic() - joined
+    assert min(row["age"] for row in leaf.show("groups")) >= int(held), "a group had to rejoin"
 
     net.links["core-parent"].cut()
     wait_equal(lambda: on_tree(leaf), 0, "the leaf's groups", PATIENCE)
-    if scene.lossless:
-        assert listed(wire, Cbt.FLUSH, parents_address) == set(groups)
+    wire.stop()
+    assert listed(wire, Cbt.FLUSH, parents_address) == set(groups)

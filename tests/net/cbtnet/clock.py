@@ -26,8 +26,10 @@ def polls(seconds):
     end = time.monotonic() + scaled(seconds)
     pause = 0.005
     while time.monotonic() < end:
+        began = time.process_time()
         yield
-        time.sleep(scaled(pause))
+        # A costly check is made less often, which leaves the CPUs to the daemons.
+        time.sleep(max(scaled(pause), 4 * (time.process_time() - began)))
         pause = min(pause * 1.5, 0.1)
     yield
 

@@ -8,6 +8,7 @@ from .clock import wait_until
 
 IGMP, IPIP, CBT, UDP = 2, 4, 7, 17
 ETH_P_ALL = 3
+ETH_P_EXPERIMENTAL = 0x88b5
 ETHERNET_SIZE = 14
 ROUTER_ALERT = b"\x94\x04\x00\x00"
 CAPTURE_BUFFER = 32 << 20
@@ -148,6 +149,10 @@ class Capture:
                 return
             if int.from_bytes(frame[12:ETHERNET_SIZE], "big") == self.interface.family.ethertype:
                 self._packets.append(Packet.parse(frame[ETHERNET_SIZE:], frame[6:12], frame[:6]))
+
+    def stop(self):
+        """Keeps what has been recorded, and records no more."""
+        self._socket.bind((self.interface.name, ETH_P_EXPERIMENTAL))
 
     def clear(self):
         self._read()
