@@ -226,6 +226,8 @@ LINTS := lint-format lint-tidy lint-python lint-shell lint-proto
 .PHONY: lint format $(LINTS)
 lint:
 	@.ci/install-packages build test lint
+	@clang-format --version | grep -q 'version 14\.' || \
+		echo "Note: the style is that of Debian 12's clang 14; this version may judge otherwise."
 	@$(MAKE) -s $(PARALLEL) --keep-going --output-sync $(LINTS)
 
 format:
