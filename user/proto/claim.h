@@ -20,7 +20,7 @@ static inline bool claim_is_held(const struct branch *branch)
 /* Whether this router is the one to act on a join. `branch` may be NULL. */
 bool claim_may_answer(const struct arrival *join, struct branch *branch);
 /* A JOIN_ACK or ECHO_REPLY named the group. Returns its branch on that link, if any. */
-struct branch *claim_heard(const struct arrival *arrival, const struct addr *group);
+struct branch *claim_heard(const struct arrival *arrival, const struct addr *address);
 /* Forgets the claim if it is that router's, or with NULL whoever's it is. */
 void claim_withdraw(struct branch *branch, const struct addr *claimant);
 void claim_withdraw_all(struct link *link, const struct addr *claimant);

@@ -20,7 +20,7 @@ void group_event(struct router *router, enum event_type type, const struct group
 struct branch *branch_of(const struct group *group, const struct link *link);
 struct branch *branch_find(struct link *link, const struct addr *group);
 /* Finds or makes the branch and its group, and touches that. NULL, and counted, at a limit. */
-struct branch *branch_get(struct link *link, const struct addr *group);
+struct branch *branch_get(struct link *link, const struct addr *address);
 void branch_touch(struct branch *branch);
 bool branch_has_acknowledged_child(const struct branch *branch);
 enum cbt_role branch_role(const struct branch *branch);

@@ -83,7 +83,7 @@ static void take_up(const struct arrival *join, const struct group *group)
         acknowledge(join);
         return;
     }
-    if (group && group->phase == PHASE_PENDING) {
+    if (group && group->upstream) {
         if (addr_equal(&join->message.origin, &group->upstream->link->config.address))
             refuse(join, PROTO_JOIN_LOOPED);
         else

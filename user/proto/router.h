@@ -35,10 +35,10 @@ void router_shutdown(struct router *router, usec_t now);
 void router_free(struct router *router);
 
 /* A link is up and has an address, or its configuration changed. Returns 0 or -ENOMEM. */
-int router_set_link(struct router *router, usec_t now, link_id link,
+int router_set_link(struct router *router, usec_t now, link_id id,
                     const struct link_config *config);
 /* The link is down or gone; nothing more is sent on it. Its permanent members are forgotten. */
-void router_remove_link(struct router *router, usec_t now, link_id link);
+void router_remove_link(struct router *router, usec_t now, link_id id);
 /* Replaces all mappings. Returns 0 or -ENOMEM. */
 int router_set_cores(struct router *router, usec_t now, const struct core_mapping *mappings,
                      size_t count);
@@ -97,9 +97,9 @@ struct link_status {
 size_t router_group_count(const struct router *router);
 /* Copies up to `capacity` groups and returns how many. */
 size_t router_list_groups(const struct router *router, struct addr *groups, size_t capacity);
-bool router_group_status(const struct router *router, const struct addr *group,
+bool router_group_status(const struct router *router, const struct addr *address,
                          struct group_status *status);
-bool router_link_status(const struct router *router, link_id link, struct link_status *status);
+bool router_link_status(const struct router *router, link_id id, struct link_status *status);
 /* The core that the mappings give a group, or NULL. */
 const struct addr *router_core_of(const struct router *router, const struct addr *group);
 const struct membership *router_membership(const struct router *router);

@@ -106,9 +106,8 @@ static bool route_is_current(const struct group *group)
 }
 
 /* Section 4.2.1: the originator retransmits every RTX_INTERVAL, until JOIN_TIMEOUT. */
-static void await_answer(const struct env *env, struct group *group)
+static void await_answer(const struct env *env, struct group *group, usec_t backlog)
 {
-    usec_t backlog = output_backlog(group->upstream->link);
     usec_t timeout_at = group->since + env->intervals.join_timeout;
     usec_t retransmit_at = env->now + env->intervals.rtx;
 
@@ -135,7 +134,7 @@ static void send_join(struct router *router, struct group *group, const struct c
     group->join_sent_at = router->env.now;
     if (group->joins_sent < UINT8_MAX)
         group->joins_sent++;
-    await_answer(&router->env, group);
+    await_answer(&router->env, group, output_backlog(link));
 }
 
 static bool find_core(struct router *router, struct group *group)
