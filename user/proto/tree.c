@@ -218,7 +218,7 @@ static void retransmit(struct router *router, struct group *group)
 
 static void act_on_deadline(struct router *router, struct group *group)
 {
-    if (group->phase == PHASE_WAITING)
+    if (group->phase == PHASE_WAITING || !group->core)
         start_join(router, group);
     else if (group->phase == PHASE_PENDING && group_serves_members(group))
         retransmit(router, group);
