@@ -6,6 +6,7 @@
 #   make test          unit, simulator, BPF and namespace tests (root)
 #   make vmtest        BPF and namespace tests on Debian's 6.1 and 6.12 kernels (root)
 #   make sim           the simulator on all cores; SEEDS=N sets how many networks it tries
+#   make bench         speed and scale (root); BENCH=--help lists its parts and options
 #   make lint, format  check or apply the code style
 
 VERSION := 0.1.0
@@ -158,6 +159,13 @@ $(BUILD)/tests/bpf/test_%: $(PLAIN)/tests/bpf/test_%.o \
 $(BUILD)/tests/net/tools/%: $(PLAIN)/tests/net/tools/%.o
 	$(call link,-lbpf)
 
+BENCH_RIG := $(BUILD)/tests/bench/rig.so $(BUILD)/tests/bench/rig.bpf.o
+
+$(BUILD)/tests/bench/rig.so: tests/bench/rig.c tests/bench/rig.h
+	$(call say,CC)
+	@mkdir -p $(@D)
+	$(Q)$(CC) $(C_DIALECT) $(CPPFLAGS) $(CFLAGS) -fPIC -shared $(LDFLAGS) -o $@ $< -lbpf
+
 $(SIM): $(SIM_OBJECTS) $(ASAN)/libproto.a
 	$(call link,$(SANITIZE) $(PROTO_LIBS))
 
@@ -183,8 +191,8 @@ $(MUTANT)/sim: $(SIM_OBJECTS) $(call objects,$(MUTANT),$(PROTO_SOURCES))
 PARALLEL = $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 RUN_TESTS = tests/run.py --build $(BUILD)
 
-.PHONY: root net-programs test-programs vm-downloads demo test vmtest sim
-net-programs: $(BUILD)/cbtd $(BUILD)/cbtctl net-tools
+.PHONY: root net-programs test-programs vm-downloads demo test vmtest sim bench
+net-programs: $(BUILD)/cbtd $(BUILD)/cbtctl net-tools $(BENCH_RIG)
 test-programs: net-programs $(BUILD)/asan/cbtd unit-tests bpf-tests $(SIM) $(MUTANT)/sim
 
 root:
@@ -207,6 +215,11 @@ vmtest: root
 	@.ci/install-packages build test vm
 	@$(MAKE) -s $(PARALLEL) net-programs $(BUILD)/asan/cbtd bpf-tests vm-downloads
 	@exec vmtest/all $(BUILD)
+
+bench: root
+	@.ci/install-packages build test vm
+	@$(MAKE) -s $(PARALLEL) net-programs
+	@CBTD_BUILD=$(abspath $(BUILD)) exec tests/bench/bench.py $(BENCH)
 
 sim:
 	@.ci/install-packages build test

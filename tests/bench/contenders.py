@@ -1,0 +1,237 @@
+"""The forwarders under test, each in a network of its own with the same shape.
+
+    upstream --in-- router --out1 .. out16-- sink
+
+The generator runs in `upstream`. Group number N goes to the first N outputs.
+"""
+import contextlib
+import os
+import socket
+import struct
+
+from cbtnet import Network, wait_equal, wait_until
+from rig import BURST, DEVICES, MAX_OUTPUTS, Rig
+
+OUTPUTS = (1, 2, 4, 8, 16)
+FIRST_SENDER = 10
+# Groups from these numbers on have their core at the router itself, and beyond its first output.
+OWN_CORE, FAR_CORE = 3 << 16, 1 << 15
+
+
+class Miscount(Exception):
+    pass
+
+
+class Contender:
+    runs_cbt = False
+    # Frames that XDP redirects can only be taken by XDP, or by GRO, which builds an skb first.
+    sinks = ("tc", "xdp")
+
+    def __init__(self, family, width=MAX_OUTPUTS):
+        self.family = family
+        self.counts = [count for count in OUTPUTS if count <= width]
+        with contextlib.ExitStack() as stack:
+            self.net = stack.enter_context(
+                Network("tc", family, {"holdtime": 0.3, "query-interval": 3000}))
+            self.rig = stack.enter_context(contextlib.closing(Rig()))
+            self._build(width)
+            self.set_up()
+            self._cleanup = stack.pop_all()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        return self._cleanup.__exit__(*error)
+
+    def _build(self, width):
+        net = self.net
+        self.upstream = net.router("upstream", self.runs_cbt)
+        self.router = net.router("router", self.runs_cbt)
+        self.sink = net.router("sink", cbt=False)
+        feeder = net.host("feeder", self.upstream)
+        trigger = self.upstream.on(feeder.link)
+        trigger.configured = False
+        self.feed, self.input = net.link(self.upstream, self.router, name="in").interfaces
+        links = [net.link(self.router, self.sink, name=f"out{number + 1}")
+                 for number in range(width)]
+        self.outputs, self.ends = zip(*(link.interfaces for link in links))
+        self.source = self.family.address(self.input.link.number, FIRST_SENDER)
+        net.build()
+        # With GRO a veth takes XDP frames, and builds skbs from them as a driver does.
+        self.router.set_offloads(self.input.name, gro=True)
+        self.rig.attach_xdp(trigger, "generate")
+        self.vary(None)
+        for end in self.ends:
+            self.rig.attach_tc(end, "sink_tc")
+        self.sink_kind = "tc"
+        self.use_sink(self.sinks[0])
+        self.socket = feeder.socket(socket.AF_PACKET, socket.SOCK_RAW)
+        self.socket.bind((feeder.link.name, 0))
+
+    def use_sink(self, kind):
+        if kind != self.sink_kind:
+            for end in self.ends:
+                self.rig.attach_xdp(end, "sink_xdp" if kind == "xdp" else None)
+        self.sink_kind = kind
+
+    def vary(self, field, addresses=1):
+        """Spreads the "source" or the "group" over consecutive addresses; None stops that."""
+        shared = self.rig.shared
+        shared.addresses, shared.position, shared.vary_source = addresses, 0, field == "source"
+        self.rig.fill_devmap("burst", [self.feed] * BURST, field and "vary")
+
+    def multicast(self, number, size):
+        group = self.family.group(number)
+        return self.family.frame(self.feed.mac, self.family.group_mac(group),
+                                 self.family.datagram(self.source, group, size))
+
+    def to_router(self, packet):
+        return self.family.frame(self.feed.mac, self.input.mac, packet)
+
+    def receivers(self, outputs):
+        return self.ends[:outputs]
+
+    def cost(self, frame, outputs, bursts):
+        """Nanoseconds for each packet sent. Each must reach each of the first outputs once."""
+        receivers = self.receivers(outputs)
+        timed, nanoseconds, arrived = self.rig.send(self.socket, frame, bursts, len(receivers))
+        expected = {each.index % DEVICES: bursts * BURST for each in receivers}
+        if arrived != expected:
+            raise Miscount(f"{self.name}: the sinks counted {arrived}, not {expected}")
+        return nanoseconds / (timed * BURST) if timed else self.cost(frame, outputs, bursts)
+
+    def resolve_first_output(self):
+        end = self.ends[0]
+        self.router.ip(f"neighbour replace {end.address} lladdr {end.mac.hex(':')} dev {end.name}")
+
+    def wait_forwarding(self, frame, outputs):
+        def forwards():
+            with contextlib.suppress(Miscount):
+                return self.cost(frame, outputs, 1)
+
+        wait_until(forwards, f"{self.name} to forward")
+
+
+class Generator(Contender):
+    """Drops each frame as it reaches the router. Its cost is taken off all the others'."""
+
+    name = "generator"
+    sinks = ("tc",)
+
+    def set_up(self):
+        self.rig.attach_xdp(self.input, "sink_xdp")
+
+    def receivers(self, _):
+        return [self.input]
+
+
+class Unicast(Contender):
+    """A router with no program attached."""
+
+    name = "plain"
+
+    def set_up(self):
+        pass
+
+
+class Cbtd(Contender):
+    """The sink's kernel reports its groups, and the router joins them at the core upstream."""
+
+    runs_cbt = True
+
+    def set_up(self):
+        for interface in self.router.interfaces.values():
+            interface.options["datapath"] = self.datapath
+        self.input.link.prefer(self.router)
+        self.net.core(self.upstream)
+        self.net.core(self.router, self.family.group_range(OWN_CORE, 17))
+        self.net.core(self.sink, self.family.group_range(FAR_CORE, 0))
+        self.net.start()
+        self.joined = []
+        for count in self.counts:
+            self.join(count, count, self.input.name)
+
+    def join(self, number, outputs, parent=None):
+        group = self.family.group(number)
+        self.joined.append(group)
+        for end in self.ends[:outputs]:
+            self.family.join(self.sink.udp_socket(), group, end)
+        wait_equal(lambda: self.router.branch(group),
+                   (parent, {end.name for end in self.ends[:outputs]}), f"the tree of {group}")
+
+    def passed_to_tc(self):
+        traffic = self.router.traffic(self.input.link)
+        return traffic["in_packets"] - traffic["in_by_xdp"]
+
+
+class CbtdXdp(Cbtd):
+    name, datapath, sinks = "cbtd-xdp", "xdp", ("xdp",)
+
+
+class CbtdTc(Cbtd):
+    name, datapath = "cbtd-tc", "tc"
+
+
+class Bare(Contender):
+    def set_up(self):
+        for output in self.outputs:
+            self.rig.update("macs", output.index % DEVICES, output.mac)
+        indexes = [output.index for output in self.outputs]
+        indexes += [0] * (MAX_OUTPUTS - len(indexes))
+        for count in self.counts:
+            self.rig.update("routes", self.family.pack(self.family.group(count)),
+                            struct.pack(f"{1 + MAX_OUTPUTS}I", count, *indexes))
+        self.attach()
+
+
+class BareXdp(Bare):
+    name, sinks = "bare-xdp", ("xdp",)
+
+    def attach(self):
+        for count in self.counts[1:]:
+            self.rig.fill_devmap(f"outputs_{count}", self.outputs[:count], "bare_copy")
+        self.rig.attach_xdp(self.input, "bare_xdp")
+
+
+class BareTc(Bare):
+    name = "bare-tc"
+
+    def attach(self):
+        self.rig.attach_tc(self.input, "bare_tc")
+
+
+class Ipmr(Contender):
+    name = "ipmr"
+
+    def set_up(self):
+        self.control = self.family.open_kernel_router(self.router, [self.input, *self.outputs])
+        for count in self.counts:
+            self.family.add_kernel_route(self.control, self.source, self.family.group(count), count)
+
+
+class Bridge(Contender):
+    """A snooping bridge, without netfilter. It forwards by its table only under a querier."""
+
+    name = "bridge"
+
+    def set_up(self):
+        self.router.ip("link add br0 up type bridge mcast_snooping 1 "
+                       "mcast_query_response_interval 1",
+                       *(f"link set {each.name} master br0"
+                         for each in (self.input, *self.outputs)),
+                       "link set br0 type bridge mcast_querier 1")
+        self.router.sysctl({"bridge/bridge-nf-call-iptables": 0,
+                            "bridge/bridge-nf-call-ip6tables": 0,
+                            "bridge/bridge-nf-call-arptables": 0}, optional=True)
+        self.router.run("bridge", "-batch", "-", stdin="".join(
+            f"mdb add dev br0 port {output.name} grp {self.family.group(count)} permanent\n"
+            for count in self.counts for output in self.outputs[:count]))
+        self.wait_forwarding(self.multicast(1, 64), 1)
+
+
+CONTENDERS = {kind.name: kind for kind in (CbtdXdp, CbtdTc, Ipmr, Bridge, BareXdp, BareTc)}
+
+
+def available(family):
+    return [name for name in CONTENDERS if name != Ipmr.name or os.path.exists(family.kernel_routes)]

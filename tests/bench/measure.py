@@ -1,0 +1,237 @@
+"""The packet measurements. Each section returns rows of costs for each packet sent.
+
+A cost is CPU time in nanoseconds, which under QEMU's -icount is a count of guest instructions.
+Contenders take turns within each run, and each run has the generator's cost taken off.
+"""
+import contextlib
+import dataclasses
+import json
+import os
+import pathlib
+import platform
+import statistics
+
+import rig
+from cbtnet import wait_equal
+from contenders import (CONTENDERS, FAR_CORE, FIRST_SENDER, OUTPUTS, OWN_CORE, Cbtd, Contender,
+                        Generator, Miscount, Unicast, available)
+
+SIZES = (64, 1400)
+SMALL = SIZES[0]
+MANY_GROUPS = 100000
+SENDERS = (1, 100, 10000)
+REPEATS = 10000
+PASSES = {"xdp": 2, "tc": -1}
+
+
+@dataclasses.dataclass
+class Trial:
+    contender: Contender
+    frame: bytes
+    outputs: int = 1
+
+
+def summary(samples):
+    return {name: round(pick(samples), 1)
+            for name, pick in (("median", statistics.median), ("min", min), ("max", max))}
+
+
+@contextlib.contextmanager
+def pinned():
+    """The sinks' counters are not atomic, and a move to another CPU would cost time."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(allowed)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+class Session:
+    def __init__(self, stack, family, names, runs, bursts):
+        self.stack, self.family, self.runs, self.bursts = stack, family, runs, bursts
+        self.generator = stack.enter_context(Generator(family, 1))
+        self.all = {name: stack.enter_context(CONTENDERS[name](family))
+                    for name in available(family) if not names or name in names}
+        self.ours = [each for each in self.all.values() if isinstance(each, Cbtd)]
+
+    def compare(self, trials, bursts=None, **labels):
+        """A row for each trial. They all send frames of one size."""
+        bursts = bursts or self.bursts
+        baseline = Trial(self.generator, trials[0].frame)
+        samples, generator = [[] for _ in trials], []
+
+        def cost(trial, count):
+            return trial.contender.cost(trial.frame, trial.outputs, count)
+
+        with pinned():
+            for trial in (baseline, *trials):
+                cost(trial, 2)
+            for _ in range(self.runs):
+                generator.append(cost(baseline, bursts))
+                for trial, costs in zip(trials, samples):
+                    costs.append(cost(trial, bursts) - generator[-1])
+        return [{"contender": trial.contender.name, **labels, "sink": trial.contender.sink_kind,
+                 **summary(costs), "generator": summary(generator)["median"]}
+                for trial, costs in zip(trials, samples)]
+
+    @contextlib.contextmanager
+    def all_by_xdp(self):
+        """Guards against figures for XDP that TC earned."""
+        fast = self.all.get("cbtd-xdp")
+        before = fast and fast.passed_to_tc()
+        yield
+        if fast and fast.passed_to_tc() != before:
+            raise Miscount(f"XDP left {fast.passed_to_tc() - before} packets to TC")
+
+    @contextlib.contextmanager
+    def varying(self, contenders, field, addresses):
+        for each in (self.generator, *contenders):
+            each.vary(field, addresses)
+        yield
+        for each in (self.generator, *contenders):
+            each.vary(None)
+
+    def replication(self):
+        """Every contender meets each sink that it can feed, and keeps its cheaper row."""
+        best = {}
+        with self.all_by_xdp():
+            for choice in (-1, 0):
+                for each in self.all.values():
+                    each.use_sink(each.sinks[choice])
+                for size in SIZES:
+                    for count in OUTPUTS:
+                        trials = [Trial(each, each.multicast(count, size), count)
+                                  for each in self.all.values()]
+                        for row in self.compare(trials, size=size, outputs=count):
+                            key = size, count, row["contender"]
+                            if key not in best or row["sink"] == best[key]["sink"] \
+                                    or row["median"] < best[key]["median"]:
+                                best[key] = row
+        return list(best.values())
+
+    def unicast(self):
+        """Each program alone, less an empty one; and a routed packet's whole path."""
+        plain = self.stack.enter_context(Unicast(self.family, 1))
+        frame = plain.to_router(self.family.datagram(plain.source, plain.ends[0].address, SMALL))
+        for each in (plain, *self.ours):
+            each.resolve_first_output()
+            each.use_sink("tc")
+        rows = self.compare([Trial(each, frame) for each in (plain, *self.ours)], case="routed")
+        for each in self.ours:
+            each.use_sink(each.sinks[0])
+            rows.append({"contender": each.name, "case": "program",
+                         **summary([self._added(each, frame) for _ in range(self.runs)])})
+        return rows
+
+    @staticmethod
+    def _added(contender, frame):
+        hook, device = contender.datapath, contender.input.name
+        if hook == "xdp":
+            link, = json.loads(contender.router.run("ip", "-j", "link", "show", device))
+            number = link["xdp"]["prog"]["id"]
+        else:
+            words = contender.router.run("tc", "filter", "show", "dev", device, "ingress").split()
+            number = int(words[words.index("id") + 1])
+        program = rig.call("bpf_prog_get_fd_by_id", number)
+        with pinned(), contender.router.entered():
+            verdict, ours = rig.repeat(program, frame, REPEATS)
+            _, empty = rig.repeat(contender.rig.program(f"empty_{hook}"), frame, REPEATS)
+        os.close(program)
+        assert verdict == PASSES[hook], f"{contender.name} gave unicast the verdict {verdict}"
+        return ours - empty
+
+    def tunnel(self):
+        """One output: from a sender on the link, into a tunnel, and out of one at the core."""
+        def wrapped(each, size):
+            inner = self.family.datagram(self.family.stranger, self.family.group(OWN_CORE), size)
+            return each.to_router(self.family.tunnelled(each.source, each.router.address, inner))
+
+        cases = {"local-sender": lambda each, size: each.multicast(OWN_CORE, size),
+                 "encapsulate": lambda each, size: each.multicast(FAR_CORE, size),
+                 "decapsulate": wrapped}
+        for each in self.ours:
+            each.resolve_first_output()
+            each.join(OWN_CORE, 1)
+            # The first packet of a tunnel goes through TC, which resolves the next hop.
+            each.wait_forwarding(each.multicast(FAR_CORE, SMALL), 1)
+        return [row for case, frame in cases.items() for size in SIZES for row in self.compare(
+            [Trial(each, frame(each, size)) for each in self.ours], case=case, size=size)]
+
+    def senders(self):
+        contenders = [each for each in self.all.values() if each in self.ours or each.name == "ipmr"]
+        rows = []
+        for count in SENDERS:
+            if "ipmr" in self.all:
+                self._route_senders(self.all["ipmr"], count)
+            with self.varying(contenders, "source", count), self.all_by_xdp():
+                found = self.compare([Trial(each, each.multicast(1, SMALL)) for each in contenders],
+                                     max(self.bursts, -(-count // rig.BURST // self.runs) + 1),
+                                     senders=count)
+            rows += [{**row, **self._state(each)} for row, each in zip(found, contenders)]
+        return rows
+
+    def _route_senders(self, ipmr, count):
+        for number in range(FIRST_SENDER, FIRST_SENDER + count):
+            source = self.family.address(ipmr.input.link.number, number)
+            self.family.add_kernel_route(ipmr.control, source, self.family.group(1), 1)
+
+    def _state(self, contender):
+        """The kernel's entries for the group with one output, and their bytes."""
+        if contender in self.ours:
+            pin = contender.router.daemon.pin_dir / f"groups_{self.family.name}"
+            keys, size = rig.read_keys(pin)
+            entries = len(keys) - len(contender.joined) + 1
+        else:
+            with contender.router.entered():
+                lines = pathlib.Path(self.family.kernel_routes).read_text().splitlines()[1:]
+            entries = len(lines) - len(contender.counts) + 1
+            size = int(pathlib.Path("/sys/kernel/slab", self.family.kernel_route_slab,
+                                    "slab_size").read_text())
+        return {"entries": entries, "bytes": entries * size}
+
+    def groups(self):
+        """One group in a nearly empty table, and then each packet to another of 100,000."""
+        first = OWN_CORE + 1
+
+        def spread(count):
+            with self.varying(self.ours, "group", count), self.all_by_xdp():
+                return self.compare(
+                    [Trial(each, each.multicast(first, SMALL)) for each in self.ours],
+                    max(self.bursts, -(-count // rig.BURST // self.runs) + 1), groups=count)
+
+        for each in self.ours:
+            each.join(first, 1)
+        rows = spread(1)
+        for each in self.ours:
+            self._report_groups(each, first, MANY_GROUPS)
+        return rows + spread(MANY_GROUPS)
+
+    def _report_groups(self, contender, first, count):
+        """A host's kernel is slow to join so many, so its reports are made here, in windows."""
+        step, window = self.family.groups_per_report, 50 * self.family.groups_per_report
+        pin = contender.router.daemon.pin_dir / f"groups_{self.family.name}"
+        for start in range(first, first + count, window):
+            end = min(start + window, first + count)
+            for number in range(start, end, step):
+                self.family.report(contender.ends[0], self.family.group(number),
+                                   min(step, end - number))
+            last = self.family.pack(self.family.group(end - 1))
+            wait_equal(lambda: rig.has_key(pin, last), True, "the last group's entry")
+
+
+SECTIONS = ("replication", "unicast", "tunnel", "senders", "groups")
+
+
+def machine():
+    models = [line.split(":", 1)[1].strip() for line in
+              pathlib.Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line]
+    return {"kernel": platform.release(), "cpu": models[0] if models else platform.machine(),
+            "cpus": os.cpu_count(), "load": round(os.getloadavg()[0], 1)}
+
+
+def run(family, sections, names, runs, bursts):
+    with contextlib.ExitStack() as stack:
+        session = Session(stack, family, names, runs, bursts)
+        found = {name: getattr(session, name)() for name in SECTIONS if name in sections}
+        return {"machine": machine(), "runs": runs, "packets": bursts * rig.BURST, **found}

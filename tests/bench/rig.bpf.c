@@ -1,0 +1,185 @@
+/* The benchmark's own programs: the generator, the sinks, and the bare forwarders. */
+#include <linux/bpf.h>
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/ip.h>
+#include <linux/pkt_cls.h>
+
+#include <bpf/bpf_endian.h>
+#include <bpf/bpf_helpers.h>
+
+#include "rig.h"
+
+#define INLINE static __always_inline
+#define DATA(context) ((void *)(long)(context)->data)
+#define END(context) ((void *)(long)(context)->data_end)
+
+#define MAP(name, kind, entries, key_type, value_type) \
+    struct {                                           \
+        __uint(type, BPF_MAP_TYPE_##kind);             \
+        __uint(max_entries, entries);                  \
+        __type(key, key_type);                         \
+        __type(value, value_type);                     \
+    } name SEC(".maps")
+#define DEVMAP(name, entries) MAP(name, DEVMAP, entries, __u32, struct bpf_devmap_val)
+
+struct route {
+    __u32 count;
+    __u32 ifindex[RIG_MAX_OUTPUTS];
+};
+
+struct mac {
+    __u16 words[ETH_ALEN / 2];
+};
+
+DEVMAP(burst, RIG_BURST);
+/* A broadcast visits empty slots too, so each has just the size it needs. */
+DEVMAP(outputs_2, 2);
+DEVMAP(outputs_4, 4);
+DEVMAP(outputs_8, 8);
+DEVMAP(outputs_16, 16);
+MAP(routes, HASH, 64, __be32, struct route);
+MAP(macs, ARRAY, RIG_DEVICES, __u32, struct mac);
+
+struct rig_shared shared;
+
+INLINE struct iphdr *ipv4_of(struct ethhdr *frame, const void *end)
+{
+    struct iphdr *ip = (struct iphdr *)(frame + 1);
+
+    return (void *)(ip + 1) <= end && frame->h_proto == bpf_htons(ETH_P_IP) ? ip : NULL;
+}
+
+/* One frame from a packet socket becomes a batch of XDP frames, as a NIC delivers them. */
+SEC("xdp")
+int generate(void *context __attribute__((unused)))
+{
+    return (int)bpf_redirect_map(&burst, 0, BPF_F_BROADCAST);
+}
+
+/* Gives each frame of a batch another address. */
+SEC("xdp/devmap")
+int vary(struct xdp_md *context)
+{
+    struct iphdr *ip = ipv4_of(DATA(context), END(context));
+
+    if (!ip)
+        return XDP_DROP;
+
+    __be32 *address = shared.vary_source ? &ip->saddr : &ip->daddr;
+    __be32 changed = bpf_htonl(bpf_ntohl(*address) + shared.position);
+    __u64 sum = (__u64)(__u16)~ip->check + ~*address + changed;
+
+    for (int fold = 0; fold < 4; fold++)
+        sum = (sum & 0xffff) + (sum >> 16);
+    ip->check = ~sum;
+    *address = changed;
+    shared.position = (shared.position + RIG_STRIDE) % shared.addresses;
+    return XDP_PASS;
+}
+
+/* Control packets go on, to the stack that joins the groups. */
+INLINE int consume(struct ethhdr *frame, const void *end, __u32 ifindex)
+{
+    const struct iphdr *ip = ipv4_of(frame, end);
+
+    if (!ip || (ip->protocol != IPPROTO_UDP && ip->protocol != IPPROTO_IPIP))
+        return 0;
+    shared.arrived[ifindex % RIG_DEVICES]++;
+    return 1;
+}
+
+SEC("xdp")
+int sink_xdp(struct xdp_md *context)
+{
+    return consume(DATA(context), END(context), context->ingress_ifindex) ? XDP_DROP : XDP_PASS;
+}
+
+SEC("tc")
+int sink_tc(struct __sk_buff *skb)
+{
+    return consume(DATA(skb), END(skb), skb->ifindex) ? TC_ACT_STOLEN : TC_ACT_UNSPEC;
+}
+
+SEC("xdp")
+int empty_xdp(void *context __attribute__((unused)))
+{
+    return XDP_PASS;
+}
+
+SEC("tc")
+int empty_tc(void *context __attribute__((unused)))
+{
+    return TC_ACT_UNSPEC;
+}
+
+/* All that a bare forwarder does: a lookup, a TTL decrement, and then a MAC rewrite. */
+INLINE const struct route *look_up(struct ethhdr *frame, const void *end)
+{
+    struct iphdr *ip = ipv4_of(frame, end);
+
+    if (!ip)
+        return NULL;
+
+    __be32 group = ip->daddr;
+    const struct route *route = bpf_map_lookup_elem(&routes, &group);
+    __u32 sum = ip->check + bpf_htons(0x0100);
+
+    if (route) {
+        ip->check = sum + (sum >= 0xffff);
+        ip->ttl--;
+    }
+    return route;
+}
+
+INLINE void set_source(struct ethhdr *frame, const void *end, __u32 ifindex)
+{
+    __u32 slot = ifindex % RIG_DEVICES;
+    const struct mac *mac = bpf_map_lookup_elem(&macs, &slot);
+
+    if (mac && (void *)(frame + 1) <= end)
+        *(struct mac *)frame->h_source = *mac;
+}
+
+SEC("xdp")
+int bare_xdp(struct xdp_md *context)
+{
+    const struct route *route = look_up(DATA(context), END(context));
+
+    if (!route)
+        return XDP_PASS;
+    if (route->count == 1) {
+        set_source(DATA(context), END(context), route->ifindex[0]);
+        return (int)bpf_redirect(route->ifindex[0], 0);
+    }
+    if (route->count == 2)
+        return (int)bpf_redirect_map(&outputs_2, 0, BPF_F_BROADCAST);
+    if (route->count == 4)
+        return (int)bpf_redirect_map(&outputs_4, 0, BPF_F_BROADCAST);
+    if (route->count == 8)
+        return (int)bpf_redirect_map(&outputs_8, 0, BPF_F_BROADCAST);
+    return (int)bpf_redirect_map(&outputs_16, 0, BPF_F_BROADCAST);
+}
+
+SEC("xdp/devmap")
+int bare_copy(struct xdp_md *context)
+{
+    set_source(DATA(context), END(context), context->egress_ifindex);
+    return XDP_PASS;
+}
+
+SEC("tc")
+int bare_tc(struct __sk_buff *skb)
+{
+    const struct route *route = look_up(DATA(skb), END(skb));
+
+    if (!route)
+        return TC_ACT_UNSPEC;
+    for (__u32 i = 0; i < RIG_MAX_OUTPUTS; i++) {
+        set_source(DATA(skb), END(skb), route->ifindex[i]);
+        if (i + 1 == route->count)
+            return (int)bpf_redirect(route->ifindex[i], 0);
+        bpf_clone_redirect(skb, route->ifindex[i], 0);
+    }
+    return TC_ACT_SHOT;
+}
