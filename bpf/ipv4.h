@@ -69,6 +69,17 @@ CBT_INLINE __u16 fold_sum(__u64 sum)
     return (word + (word << 16 | word >> 16)) >> 16;
 }
 
+/*
+ * A sum that is not zero folds to all ones if it is a multiple of 0xffff. Multiplying by the
+ * inverse of 0xffff modulo 2^64 divides such multiples, and makes every other number larger.
+ */
+CBT_INLINE bool sum_is_all_ones(__u64 sum)
+{
+    const __u64 largest_quotient = ~0ULL / 0xffff, inverse = -largest_quotient;
+
+    return sum * inverse <= largest_quotient;
+}
+
 CBT_INLINE __u64 ipv4_sum_fixed_header(const void *header)
 {
     const __u32 __attribute__((may_alias)) *words = header;
@@ -102,7 +113,7 @@ CBT_INLINE bool ipv4_read(const struct iphdr *ip, const void *end, __u32 availab
         }
     }
     return packet->length >= packet->header_length && packet->length <= available &&
-           fold_sum(sum) == 0xffff;
+           sum_is_all_ones(sum);
 }
 
 /* Changes a 16-bit field, and the checksum with it (RFC 1624 section 3). */
@@ -175,6 +186,25 @@ CBT_INLINE struct cbt_group *find_group(const struct packet *packet)
     return element(&groups_ipv4, packet->destination);
 }
 
+/* Returns whether the group has a shortcut. */
+CBT_INLINE bool read_shortcut(const struct packet *packet, __u32 *interface_set,
+                              __u32 *counter_slot)
+{
+    const struct cbt_shortcut_ipv4 *shortcut =
+        element(&shortcuts_ipv4, cbt_shortcut_place(bpf_ntohl(packet->destination)));
+
+    if (!shortcut)
+        return false;
+
+    union cbt_claim_ipv4 claim = {.word = *(const volatile __u64 *)&shortcut->claim};
+
+    if (claim.group != packet->destination)
+        return false;
+    *interface_set = claim.interface_set;
+    *counter_slot = shortcut->counter_slot;
+    return true;
+}
+
 CBT_INLINE bool destination_is_local(const struct packet *packet)
 {
     return element(&local_ipv4, packet->destination);
@@ -188,12 +218,17 @@ CBT_INLINE struct cbt_core_ipv4 *find_core(const struct packet *packet)
     return bpf_map_lookup_elem(&cores_ipv4, &key);
 }
 
-CBT_INLINE bool source_is_on_link(const struct packet *packet, const struct cbt_link *link,
-                                  __u32 link_id)
+CBT_INLINE bool source_is_in_first_subnet(const struct packet *packet, const struct cbt_link *link)
 {
     __be32 netmask = *(const __be32 *)&link->netmask;
 
-    if (netmask && (packet->source & netmask) == *(const __be32 *)&link->subnet)
+    return netmask && (packet->source & netmask) == *(const __be32 *)&link->subnet;
+}
+
+CBT_INLINE bool source_is_on_link(const struct packet *packet, const struct cbt_link *link,
+                                  __u32 link_id)
+{
+    if (source_is_in_first_subnet(packet, link))
         return true;
 
     struct cbt_on_link_key_ipv4 key = {.link_and_prefix_bits = 64, .link = link_id};

@@ -29,15 +29,20 @@
 /* The loader supplies the inner map's description. */
 #define ARRAY_OF_MAPS(entries) ARRAY_OF(ARRAY_OF_MAPS, __u32, entries)
 
+/* Global variables need no lookup. */
 struct cbt_state state;
+struct cbt_link links[CBT_MAX_LINKS];
 
-/* The loader sizes these two. */
+/* The loader sizes these three. */
 TABLE_OF(HASH, struct cbt_group_key_ipv4, struct cbt_group_ipv4, 1) groups_ipv4 SEC(".maps");
 ARRAY_OF_MAPS(1) group_counters SEC(".maps");
+/* By CPU. From a per-CPU array the daemon could read one link only by copying them all. */
+MAP_OF(ARRAY, __u32, struct cbt_link_totals, 1, BPF_F_MMAPABLE) link_counters SEC(".maps");
 
+MAP_OF(ARRAY, __u32, struct cbt_shortcut_ipv4, CBT_SHORTCUTS, BPF_F_MMAPABLE)
+shortcuts_ipv4 SEC(".maps");
 MAP_OF(ARRAY, __u32, struct cbt_set, CBT_MAX_SETS, BPF_F_MMAPABLE) interface_sets SEC(".maps");
 ARRAY_OF_MAPS(CBT_MAX_DEVMAPS + 1) devmaps SEC(".maps");
-ARRAY_OF(ARRAY, struct cbt_link, CBT_MAX_LINKS) links SEC(".maps");
 TABLE_OF(HASH, __u32, __u32, CBT_MAX_LINKS) link_ids SEC(".maps");
 
 /* A list is replaced by adding before deleting, hence twice its limit. */
@@ -47,7 +52,6 @@ TABLE_OF(LPM_TRIE, struct cbt_range_key_ipv4, struct cbt_core_ipv4, 2 * CBT_MAX_
 cores_ipv4 SEC(".maps");
 TABLE_OF(HASH, struct cbt_ipv4, bool, 2 * CBT_MAX_LOCAL_ADDRESSES) local_ipv4 SEC(".maps");
 
-ARRAY_OF(PERCPU_ARRAY, struct cbt_link_counters, CBT_MAX_LINKS) link_counters SEC(".maps");
 ARRAY_OF(PERCPU_ARRAY, struct cbt_control_counters, CBT_MAX_LINKS) link_control SEC(".maps");
 ARRAY_OF(PERCPU_ARRAY, struct cbt_counters, 1) counters SEC(".maps");
 
@@ -56,21 +60,36 @@ CBT_INLINE void *element(void *map, __u32 index)
     return bpf_map_lookup_elem(map, &index);
 }
 
-CBT_INLINE struct cbt_link *find_link(__u32 ifindex, __u32 *id)
+/* Every link's number is in range. This shows the verifier as much, without a branch. */
+CBT_INLINE __u64 bounded(__u64 link)
 {
-    *id = state.link_hints[ifindex % CBT_LINK_HINTS];
+    asm("" : "+r"(link));
+    return link % CBT_MAX_LINKS;
+}
 
-    struct cbt_link *link = element(&links, *id);
+CBT_INLINE const struct cbt_link *link_at(__u32 id)
+{
+    return &links[bounded(id)];
+}
 
-    if (likely(link && link->ifindex == ifindex))
-        return link;
+/* Right unless two interfaces share a hint, which the link's ifindex shows. */
+CBT_INLINE __u32 guess_link(__u32 ifindex)
+{
+    return state.link_hints[ifindex % CBT_LINK_HINTS];
+}
+
+CBT_INLINE const struct cbt_link *find_link(__u32 ifindex, __u32 *id)
+{
+    *id = guess_link(ifindex);
+    if (likely(link_at(*id)->ifindex == ifindex))
+        return link_at(*id);
 
     __u32 *found = element(&link_ids, ifindex);
 
     if (!found)
         return NULL;
     *id = *found;
-    return element(&links, *id);
+    return link_at(*id);
 }
 
 CBT_INLINE bool lease_holds(void)
@@ -124,20 +143,39 @@ CBT_INLINE void add_traffic(struct cbt_traffic *total, struct cbt_traffic traffi
     total->bytes += traffic.bytes;
 }
 
+CBT_INLINE struct cbt_link_totals *this_cpus_link_totals(void)
+{
+    return element(&link_counters, bpf_get_smp_processor_id());
+}
+
 CBT_INLINE void count_in(__u32 link, enum cbt_hook hook, struct cbt_traffic traffic)
 {
-    struct cbt_link_counters *totals = element(&link_counters, link);
+    struct cbt_link_totals *totals = this_cpus_link_totals();
 
-    if (totals)
-        add_traffic(hook == CBT_HOOK_XDP ? &totals->in_by_xdp : &totals->in_by_tc, traffic);
+    if (!totals)
+        return;
+
+    struct cbt_link_counters *in = &totals->links[bounded(link)];
+
+    add_traffic(hook == CBT_HOOK_XDP ? &in->in_by_xdp : &in->in_by_tc, traffic);
 }
 
 CBT_INLINE void count_out(__u32 link, struct cbt_traffic traffic)
 {
-    struct cbt_link_counters *totals = element(&link_counters, link);
+    struct cbt_link_totals *totals = this_cpus_link_totals();
 
     if (totals)
-        add_traffic(&totals->out, traffic);
+        add_traffic(&totals->links[bounded(link)].out, traffic);
+}
+
+CBT_INLINE void count_xdp_in_and_out(__u32 in, __u32 out, struct cbt_traffic traffic)
+{
+    struct cbt_link_totals *totals = this_cpus_link_totals();
+
+    if (!totals)
+        return;
+    add_traffic(&totals->links[bounded(in)].in_by_xdp, traffic);
+    add_traffic(&totals->links[bounded(out)].out, traffic);
 }
 
 CBT_INLINE void count_group(__u32 slot, struct cbt_traffic traffic)

@@ -59,6 +59,13 @@ CBT_INLINE void read_group(struct plan *plan)
     }
 }
 
+/* Leaves out `is_core`, which only a tunnel's packets need. */
+CBT_INLINE void read_native_group(struct plan *plan)
+{
+    if (unlikely(!read_shortcut(&plan->packet, &plan->tree.interface_set, &plan->counter_slot)))
+        read_group(plan);
+}
+
 CBT_INLINE enum cbt_role role_of(const struct cbt_set *set, __u32 link)
 {
     bool marked = has_link(set->members_or_foreign, link);
@@ -66,6 +73,20 @@ CBT_INLINE enum cbt_role role_of(const struct cbt_set *set, __u32 link)
     if (has_link(set->tree, link))
         return marked ? CBT_ROLE_MEMBERS : CBT_ROLE_BRANCH;
     return marked ? CBT_ROLE_FOREIGN : CBT_ROLE_OFF_TREE;
+}
+
+/* All but `source_on_link`. A tunnel is a branch of its own, so it feeds every link of the tree. */
+CBT_INLINE struct cbt_arrival describe_arrival(struct plan *plan)
+{
+    enum cbt_role role = plan->tunnel_length ? CBT_ROLE_BRANCH : role_of(plan->set, plan->link_id);
+
+    plan->skips_arrival = !plan->tunnel_length && role != CBT_ROLE_OFF_TREE;
+    return (struct cbt_arrival){
+        .role = role,
+        .ttl = plan->packet.ttl,
+        .on_tree = plan->set->link_count > 0,
+        .is_dr = link_is_dr(plan->link),
+    };
 }
 
 /* RFC 2189 section 5: the DR of a non-member sender tunnels its packets to the core. */
@@ -93,17 +114,10 @@ CBT_INLINE enum step plan_data(struct plan *plan)
     if (!plan->set)
         return drop(plan, CBT_COUNT_DROP_NO_OUTPUT);
 
-    /* A tunnel is a branch of its own, so its packets go to every link of the tree. */
-    struct cbt_arrival arrival = {
-        .role = plan->tunnel_length ? CBT_ROLE_BRANCH : role_of(plan->set, plan->link_id),
-        .ttl = plan->packet.ttl,
-        .on_tree = plan->set->link_count > 0,
-        .is_dr = link_is_dr(plan->link),
-    };
+    struct cbt_arrival arrival = describe_arrival(plan);
 
     if (cbt_needs_source_check(arrival.role))
         arrival.source_on_link = source_is_on_link(&plan->packet, plan->link, plan->link_id);
-    plan->skips_arrival = !plan->tunnel_length && arrival.role != CBT_ROLE_OFF_TREE;
 
     switch (cbt_decide(&arrival)) {
     case CBT_FORWARD:
@@ -183,8 +197,42 @@ CBT_INLINE enum step plan_native(struct plan *plan, __u32 ifindex, const struct 
         return STEP_IGNORE;
     if (unlikely(!is_sound))
         return drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER);
-    read_group(plan);
+    read_native_group(plan);
     return plan_data(plan);
+}
+
+/*
+ * The usual case of plan_native(): true only where that would say STEP_FORWARD, with the same plan.
+ * A lookup costs the compiler most of its registers, so here all come first and none is retried.
+ */
+CBT_INLINE bool plan_usual(struct plan *plan, const struct xdp_md *context, const struct iphdr *ip)
+{
+    plan->packet.destination = ip->daddr;
+    read_native_group(plan);
+    if (plan->tree.has_local_listener)
+        return false;
+    plan->set = element(&interface_sets, plan->tree.interface_set);
+    if (!plan->set || !lease_holds())
+        return false;
+
+    const void *end = (void *)(long)context->data_end;
+
+    if (!ipv4_is_plain(ip) || !ipv4_read(ip, end, end - (const void *)ip, &plan->packet) ||
+        !source_is_routable(&plan->packet))
+        return false;
+
+    __u32 ifindex = context->ingress_ifindex;
+
+    plan->link_id = guess_link(ifindex);
+    plan->link = link_at(plan->link_id);
+    if (plan->link->ifindex != ifindex)
+        return false;
+
+    struct cbt_arrival arrival = describe_arrival(plan);
+
+    if (cbt_needs_source_check(arrival.role))
+        arrival.source_on_link = source_is_in_first_subnet(&plan->packet, plan->link);
+    return cbt_decide(&arrival) == CBT_FORWARD && plan->set->link_count > plan->skips_arrival;
 }
 
 /*

@@ -70,15 +70,14 @@ CBT_INLINE void clone_pending(struct fan_out *fan)
 CBT_INLINE void make_pending(struct fan_out *fan, __u32 link_id)
 {
     struct progress *progress = &fan->order->progress;
-    const struct cbt_link *link = element(&links, link_id);
+    const struct cbt_link *link = link_at(link_id);
 
-    if (link && link->ifindex && fan->order->extent.largest > link->mtu) {
+    if (link->ifindex && fan->order->extent.largest > link->mtu) {
         count(CBT_COUNT_DROP_TOO_BIG, fan->order->extent.traffic.packets);
         return;
     }
     clone_pending(fan);
-    if (!link || !link->ifindex ||
-        bpf_skb_store_bytes(fan->skb, ETH_ALEN, link->mac, ETH_ALEN, 0)) {
+    if (!link->ifindex || bpf_skb_store_bytes(fan->skb, ETH_ALEN, link->mac, ETH_ALEN, 0)) {
         count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->extent.traffic.packets);
         return;
     }
@@ -105,31 +104,40 @@ static long visit_next_link(__u32 round __attribute__((unused)), struct fan_out 
     return --progress->links_left == 0;
 }
 
-/* Makes the changes that all copies share. Returns 0 on success. */
-__noinline int readdress(struct __sk_buff *skb, const struct packet *packet)
-{
-    struct ethhdr ethernet __attribute__((aligned(2))) = {};
+/* All that forwarding changes. The padding aligns the IP header. */
+struct front {
+    __u16 padding;
+    struct ethhdr ethernet;
     struct iphdr ip;
+};
 
-    if (!packet || load_ip(skb, &ip))
-        return -1;
-    ipv4_decrement_ttl(&ip);
-    address_frame_to_group(&ethernet, packet);
-    return store_ip(skb, &ip) || bpf_skb_store_bytes(skb, 0, &ethernet, ETH_HLEN, 0);
+#define FRONT_SIZE (ETH_HLEN + sizeof(struct iphdr))
+
+/* The TTL and the header checksum change by opposite amounts, so the buffer's own sum stays. */
+CBT_INLINE long store_front(struct __sk_buff *skb, const struct front *front)
+{
+    return bpf_skb_store_bytes(skb, 0, &front->ethernet, FRONT_SIZE, 0);
+}
+
+/* Makes the changes that all copies share. Returns 0 on success. */
+CBT_INLINE long readdress(struct __sk_buff *skb, struct front front, const struct packet *packet)
+{
+    ipv4_decrement_ttl(&front.ip);
+    address_frame_to_group(&front.ethernet, packet);
+    return store_front(skb, &front);
 }
 
 __noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
 {
-    struct ethhdr original;
-    struct iphdr original_ip;
+    struct front original = {};
 
     if (!order)
         return TC_ACT_UNSPEC;
 
     const struct cbt_set *set = element(&interface_sets, order->interface_set);
 
-    if (!set || bpf_skb_load_bytes(skb, 0, &original, ETH_HLEN) || load_ip(skb, &original_ip) ||
-        readdress(skb, &order->packet))
+    if (!set || bpf_skb_load_bytes(skb, 0, &original.ethernet, FRONT_SIZE) ||
+        readdress(skb, original, &order->packet))
         return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
 
     struct fan_out fan = {skb, set, order};
@@ -142,9 +150,7 @@ __noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
         return (int)bpf_redirect(progress->pending_ifindex, 0);
     }
     clone_pending(&fan);
-    if (store_ip(skb, &original_ip) || bpf_skb_store_bytes(skb, 0, &original, ETH_HLEN, 0))
-        return TC_ACT_SHOT;
-    return TC_ACT_UNSPEC;
+    return store_front(skb, &original) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
 
 /* Gives the packet a plain Ethernet header, and strips any tunnel. Returns 0 on success. */

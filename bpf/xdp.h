@@ -51,54 +51,61 @@ CBT_INLINE __u32 only_output(const struct plan *plan)
     return plan->skips_arrival && first == plan->link_id ? plan->set->first_links[1] : first;
 }
 
-/* Strips any tunnel, and makes the changes that all copies share. */
-CBT_INLINE struct ethhdr *xdp_prepare(struct xdp_md *context, const struct plan *plan)
+/* Strips any tunnel, and makes the changes that all copies share. NULL if the frame is lost. */
+CBT_INLINE struct ethhdr *xdp_prepare(struct xdp_md *context, struct ethhdr *frame,
+                                      const struct plan *plan)
 {
     if (plan->tunnel_length) {
         if (bpf_xdp_adjust_head(context, (int)plan->tunnel_length))
             return NULL;
         count(CBT_COUNT_DECAPSULATED, 1);
+        frame = xdp_frame(context);
+        if (!frame)
+            return NULL;
     }
-
-    struct ethhdr *frame = xdp_frame(context);
-
-    if (!frame)
-        return NULL;
     address_frame_to_group(frame, &plan->packet);
     ipv4_decrement_ttl(ip_of(frame));
-    count_in(plan->link_id, CBT_HOOK_XDP, one_packet(plan->packet.length));
-    count_group(plan->counter_slot, one_packet(plan->packet.length));
     return frame;
 }
 
-CBT_INLINE int xdp_forward_one(struct xdp_md *context, const struct plan *plan)
+CBT_INLINE int xdp_forward_one(struct xdp_md *context, struct ethhdr *frame,
+                               const struct plan *plan)
 {
     __u32 output_id = only_output(plan);
-    const struct cbt_link *output = element(&links, output_id);
+    const struct cbt_link *output = link_at(output_id);
 
-    if (!output)
-        return XDP_PASS;
-
-    struct ethhdr *frame = xdp_prepare(context, plan);
-
+    frame = xdp_prepare(context, frame, plan);
     if (!frame)
         return xdp_fail();
     copy_mac(frame->h_source, output->mac);
-    count_out(output_id, one_packet(plan->packet.length));
+    count_xdp_in_and_out(plan->link_id, output_id, one_packet(plan->packet.length));
+    count_group(plan->counter_slot, one_packet(plan->packet.length));
     return (int)bpf_redirect(output->ifindex, 0);
 }
 
 /* xdp_finish_copy() does the rest, for each link. */
-CBT_INLINE int xdp_forward_many(struct xdp_md *context, const struct plan *plan)
+CBT_INLINE int xdp_forward_many(struct xdp_md *context, struct ethhdr *frame,
+                                const struct plan *plan)
 {
     void *devmap = element(&devmaps, plan->set->devmap);
 
     if (!devmap)
         return XDP_PASS;
-    if (!xdp_prepare(context, plan))
+    if (!xdp_prepare(context, frame, plan))
         return xdp_fail();
+    count_in(plan->link_id, CBT_HOOK_XDP, one_packet(plan->packet.length));
+    count_group(plan->counter_slot, one_packet(plan->packet.length));
     return (int)bpf_redirect_map(
         devmap, 0, BPF_F_BROADCAST | (plan->skips_arrival ? BPF_F_EXCLUDE_INGRESS : 0));
+}
+
+CBT_INLINE int xdp_forward(struct xdp_md *context, struct ethhdr *frame, const struct plan *plan)
+{
+    if (plan->packet.length > plan->set->xdp_mtu)
+        return XDP_PASS;
+    if (likely(plan->set->link_count - plan->skips_arrival == 1))
+        return xdp_forward_one(context, frame, plan);
+    return xdp_forward_many(context, frame, plan);
 }
 
 CBT_INLINE int xdp_finish_copy(struct xdp_md *context)
@@ -156,17 +163,13 @@ CBT_INLINE int xdp_encapsulate(struct xdp_md *context, const struct plan *plan)
     return (int)bpf_redirect(output->ifindex, 0);
 }
 
-CBT_INLINE int xdp_carry_out(struct xdp_md *context, const struct plan *plan, enum step step)
+CBT_INLINE int xdp_carry_out(struct xdp_md *context, struct ethhdr *frame, const struct plan *plan,
+                             enum step step)
 {
     if (plan->tree.has_local_listener)
         return XDP_PASS;
-    if (likely(step == STEP_FORWARD)) {
-        if (plan->packet.length > plan->set->xdp_mtu)
-            return XDP_PASS;
-        if (plan->set->link_count - plan->skips_arrival == 1)
-            return xdp_forward_one(context, plan);
-        return xdp_forward_many(context, plan);
-    }
+    if (step == STEP_FORWARD)
+        return xdp_forward(context, frame, plan);
     if (step == STEP_ENCAPSULATE)
         return xdp_encapsulate(context, plan);
     if (step == STEP_BAD_CONTROL) {
@@ -176,7 +179,7 @@ CBT_INLINE int xdp_carry_out(struct xdp_md *context, const struct plan *plan, en
     return XDP_PASS;
 }
 
-/* Tunnels, control packets and IP options. */
+/* Tunnels, control packets, IP options, and whatever else plan_usual() turns down. */
 static __noinline int xdp_receive_uncommon(struct xdp_md *context)
 {
     struct ethhdr *frame = xdp_frame(context);
@@ -192,10 +195,9 @@ static __noinline int xdp_receive_uncommon(struct xdp_md *context)
     /* A promiscuous interface also hears frames for other machines. */
     if (step == STEP_IGNORE || (!(frame->h_dest[0] & 1) && !is_sent_to(frame, plan.link)))
         return XDP_PASS;
-    return xdp_carry_out(context, &plan, step);
+    return xdp_carry_out(context, frame, &plan, step);
 }
 
-/* Plain multicast gets a copy of the same code, from which the compiler drops the other cases. */
 CBT_INLINE int xdp_receive(struct xdp_md *context)
 {
     struct ethhdr *frame = (void *)(long)context->data;
@@ -206,13 +208,12 @@ CBT_INLINE int xdp_receive(struct xdp_md *context)
     if ((const void *)(ip + 1) > end || ((const __be16 *)ip)[-1] != bpf_htons(ETH_P_IP) ||
         !ipv4_concerns_us(ip))
         return XDP_PASS;
-    if (unlikely(!ipv4_is_plain(ip) || !ipv4_is_data(ip) || !(frame->h_dest[0] & 1)))
-        return xdp_receive_uncommon(context);
 
     struct plan plan = {};
-    enum step step = plan_native(&plan, context->ingress_ifindex, ip, end, end - (const void *)ip);
 
-    return xdp_carry_out(context, &plan, step);
+    if (likely(ipv4_is_data(ip) && frame->h_dest[0] & 1 && plan_usual(&plan, context, ip)))
+        return xdp_forward(context, frame, &plan);
+    return xdp_receive_uncommon(context);
 }
 
 #endif

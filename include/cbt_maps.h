@@ -1,7 +1,7 @@
 /*
  * The layout of the BPF maps. The names are what `bpftool map dump` shows.
  *
- * A packet costs one hash lookup, for its group. The entry names an interface set, which groups
+ * A packet costs one lookup by its group. The entry names an interface set, which groups
  * with the same links share and whose links never change. Moving a group to another set is one
  * aligned store, so each packet sees the old tree or the new one, whole.
  */
@@ -26,6 +26,8 @@
 /* Group counters cost memory on every CPU, so they come in blocks, as groups do. */
 #define CBT_COUNTER_BLOCK_SIZE 1024
 #define CBT_LINK_HINTS 1024
+#define CBT_SHORTCUT_BITS 17
+#define CBT_SHORTCUTS (1U << CBT_SHORTCUT_BITS)
 #define CBT_NAME_SIZE 16
 #define CBT_NO_LINK 0xffff
 
@@ -94,6 +96,30 @@ struct cbt_group_key_ipv4 {
     __u8 group[4];
 } __attribute__((aligned(4)));
 
+/* Read and written as one word, so a packet cannot take another group's set for its own. */
+union cbt_claim_ipv4 {
+    struct {
+        __be32 group; /* 0 if the shortcut is free */
+        __u32 interface_set;
+    };
+    __u64 word;
+};
+
+/*
+ * A copy of what native forwarding needs from `groups_ipv4`, found without hashing. A group has
+ * none if another holds its place, or if it has a local listener.
+ */
+struct cbt_shortcut_ipv4 {
+    union cbt_claim_ipv4 claim;
+    __u32 counter_slot;
+} __attribute__((aligned(8)));
+
+/* Takes the group in host order. Neighbouring groups get different places. */
+static inline __u32 cbt_shortcut_place(__u32 group)
+{
+    return (group ^ group >> CBT_SHORTCUT_BITS) % CBT_SHORTCUTS;
+}
+
 /* The argument of the program that changes a group in place. */
 struct cbt_group_change_ipv4 {
     struct cbt_group_ipv4 value;
@@ -132,6 +158,11 @@ struct cbt_traffic {
 
 struct cbt_link_counters {
     struct cbt_traffic in_by_xdp, in_by_tc, out;
+};
+
+/* One CPU's, in one value, so that one lookup serves both the arrival link and the output. */
+struct cbt_link_totals {
+    struct cbt_link_counters links[CBT_MAX_LINKS];
 };
 
 struct cbt_control_counters {

@@ -100,13 +100,14 @@ int rig_open(void **state __attribute__((unused)))
     OK(mount("none", "/", NULL, MS_REC | MS_PRIVATE, NULL));
     OK(mount("bpf", "/sys/fs/bpf", "bpf", 0, NULL));
     set_sysctl("/proc/sys/net/ipv4/ip_forward", "1");
-    /* The ifindexes are huge, and links 0 and 1 share a hint, as do 2 and 3. */
-    OK(shell("for n in 0 1 2 3; do"
-             " echo link add r$n index $((2000000000 + n / 2 + n * %d)) address 02:00:00:01:00:0$n"
-             " up type veth peer name h$n index $((n + 100)) address 02:00:00:02:00:0$n"
-             " netns /proc/%d/fd/%d;"
-             " echo address add 10.0.$n.1/24 dev r$n; done | ip -batch -",
-             CBT_LINK_HINTS, getpid(), rig.hosts_namespace));
+    /* The ifindexes are huge, and link 3 takes the hint of link 2. */
+    OK(shell(
+        "for n in 0 1 2 3; do"
+        " echo link add r$n index $((2000000000 + n - n / 3 + n * %d)) address 02:00:00:01:00:0$n"
+        " up type veth peer name h$n index $((n + 100)) address 02:00:00:02:00:0$n"
+        " netns /proc/%d/fd/%d;"
+        " echo address add 10.0.$n.1/24 dev r$n; done | ip -batch -",
+        CBT_LINK_HINTS, getpid(), rig.hosts_namespace));
     enter(rig.hosts_namespace);
     OK(shell("for n in 0 1 2 3; do echo link set h$n up; echo address add 10.0.$n.2/24 dev h$n;"
              " done | ip -batch -"));
@@ -171,8 +172,7 @@ static int start(enum datapath_mode mode)
     for (link_id link = 0; link < LINKS; link++) {
         set_link(link, mode, MTU);
         OK(datapath_set_dr(rig.datapath, link, FAMILY_IPV4, false));
-        OK(clear_counters(MAP_FD(rig.datapath, link_counters), link,
-                          sizeof(struct cbt_link_counters)));
+        clear_link_counters(rig.datapath, link);
         while (recv(rig.taps[link], NULL, 0, MSG_DONTWAIT) >= 0)
             continue;
     }

@@ -68,6 +68,35 @@ TEST(traffic_is_counted_by_link_and_group)
     assert_int_equal(traffic.packets, 0);
 }
 
+/* The two groups differ by bits that cancel in cbt_shortcut_place(). */
+TEST(groups_that_want_the_same_shortcut_keep_their_own_trees)
+{
+    static const char *const names[] = {"239.8.0.0", "239.10.0.1"};
+    const struct addr first = address(names[0]), second = address(names[1]);
+    const uint32_t place = cbt_shortcut_place(ntohl(inet_addr(names[0])));
+    const union cbt_claim_ipv4 *claim = &rig.datapath->shortcuts[place].claim;
+    struct datapath_traffic traffic;
+
+    assert_int_equal(cbt_shortcut_place(ntohl(inet_addr(names[1]))), place);
+    set_tree_of(names[0], (struct tree_spec){.tree = LINK(0) | LINK(1)});
+    set_tree_of(names[1], (struct tree_spec){.tree = LINK(0) | LINK(2)});
+    assert_int_equal(claim->group, inet_addr(names[0]));
+    expect_copies(0, PACKET(.destination = names[0]), LINK(1));
+    expect_copies(0, PACKET(.destination = names[1]), LINK(2));
+
+    OK(datapath_set_group(rig.datapath, &first, NULL));
+    expect_dropped(PACKET(.destination = names[0]), CBT_COUNT_DROP_NOT_DR);
+    expect_copies(0, PACKET(.destination = names[1]), LINK(2));
+    set_tree_of(names[1], (struct tree_spec){.tree = LINK(0) | LINK(3)});
+    assert_int_equal(claim->group, inet_addr(names[1]));
+    expect_copies(0, PACKET(.destination = names[1]), LINK(3));
+    OK(datapath_group_counters(rig.datapath, &second, &traffic));
+    assert_int_equal(traffic.packets, 3);
+
+    OK(datapath_set_group(rig.datapath, &second, NULL));
+    expect_dropped(PACKET(.destination = names[1]), CBT_COUNT_DROP_NOT_DR);
+}
+
 TEST(options_fragments_and_full_frames_are_forwarded)
 {
     SET_TREE(.tree = LINK(0) | LINK(1) | LINK(3));
@@ -139,6 +168,18 @@ TEST(bad_ip_headers_are_counted)
         if (i > 0)
             fix_checksum(&frames[i]);
         expect_dropped(frames[i], CBT_COUNT_DROP_BAD_IP_HEADER);
+    }
+}
+
+TEST(any_flipped_bit_fails_the_header_checksum)
+{
+    SET_TREE(.tree = LINK(0) | LINK(1));
+    for (unsigned bit = 0; bit < 32; bit++) {
+        struct frame frame = PACKET(.ttl = 8);
+        __be16 *field = bit < 16 ? &ip_of(&frame)->id : &ip_of(&frame)->check;
+
+        *field ^= 1U << bit % 16;
+        expect_dropped(frame, CBT_COUNT_DROP_BAD_IP_HEADER);
     }
 }
 
@@ -274,10 +315,12 @@ int main(void)
 #define SHARED_TESTS(ON)                                                                         \
     ON(one_output_is_a_redirect), ON(every_tree_is_flooded_from_each_of_its_links),              \
         ON(traffic_is_counted_by_link_and_group),                                                \
+        ON(groups_that_want_the_same_shortcut_keep_their_own_trees),                             \
         ON(options_fragments_and_full_frames_are_forwarded),                                     \
         ON(a_member_link_admits_only_its_own_senders),                                           \
         ON(the_dr_takes_a_local_sender_onto_the_tree), ON(what_may_not_be_forwarded_is_counted), \
         ON(bad_ip_headers_are_counted), ON(forwarding_stops_with_the_lease),                     \
+        ON(any_flipped_bit_fails_the_header_checksum),                                           \
         ON(a_copy_that_is_too_big_does_not_stop_the_others),                                     \
         ON(a_copy_that_fails_does_not_stop_the_others), ON(other_traffic_is_left_alone),         \
         ON(a_vlan_is_not_its_port), ON(a_local_listener_gets_the_original),                      \

@@ -3,6 +3,7 @@
 #include <limits.h>
 #include <linux/magic.h>
 #include <stdio.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/vfs.h>
 #include <time.h>
@@ -72,6 +73,24 @@ int datapath_failed(struct datapath *datapath, int error, const char *action)
                 error == -E2BIG ? "the table is full" : strerror(-error),
                 error == -EINVAL ? "" : remedy(error));
     return error;
+}
+
+static size_t array_size(const struct bpf_map *map)
+{
+    return (size_t)bpf_map__max_entries(map) * bpf_map__value_size(map);
+}
+
+void *datapath_map_array(const struct bpf_map *map)
+{
+    void *entries =
+        mmap(NULL, array_size(map), PROT_READ | PROT_WRITE, MAP_SHARED, bpf_map__fd(map), 0);
+
+    return entries == MAP_FAILED ? NULL : entries;
+}
+
+void datapath_unmap_array(const struct bpf_map *map, void *entries)
+{
+    munmap(entries, array_size(map));
 }
 
 int datapath_call(int program_fd, const void *argument, size_t size)
@@ -202,6 +221,11 @@ static uint32_t jiffies_per_second(void)
 
 static int load_programs(struct cbt_bpf *bpf, uint32_t groups, uint32_t blocks)
 {
+    int cpus = libbpf_num_possible_cpus();
+
+    if (cpus < 0)
+        return cpus;
+
     int devmap = pool_create_devmap(1), block = pool_create_counter_block();
     int error = devmap < 0 ? devmap : block < 0 ? block : 0;
 
@@ -209,6 +233,7 @@ static int load_programs(struct cbt_bpf *bpf, uint32_t groups, uint32_t blocks)
     error = error ?: bpf_map__set_inner_map_fd(bpf->maps.group_counters, block);
     error = error ?: bpf_map__set_max_entries(bpf->maps.groups_ipv4, groups);
     error = error ?: bpf_map__set_max_entries(bpf->maps.group_counters, blocks);
+    error = error ?: bpf_map__set_max_entries(bpf->maps.link_counters, (uint32_t)cpus);
     bpf->bss->state.layout_version = CBT_LAYOUT_VERSION;
     bpf->bss->state.jiffies_per_second = jiffies_per_second();
     error = error ?: cbt_bpf__load(bpf);
@@ -236,7 +261,8 @@ static int load(struct datapath *datapath, size_t max_groups)
 
     int error = load_programs(datapath->bpf, groups, blocks);
 
-    error = error ?: numbers_init(&datapath->counter_slots, 0, groups);
+    error = error ?: groups_open(datapath, groups);
+    error = error ?: counters_open(datapath);
     error = error ?: sets_open(datapath);
     return error
                ?: pool_open(MAP_FD(datapath, devmaps), MAP_FD(datapath, group_counters), blocks,
@@ -299,6 +325,7 @@ void datapath_close(struct datapath *datapath)
     pool_close(datapath->pool);
     groups_close(datapath);
     sets_close(datapath);
+    counters_close(datapath);
     cbt_bpf__destroy(datapath->bpf);
     free(datapath->cores.rows);
     free(datapath->local_addresses.rows);

@@ -58,20 +58,46 @@ int datapath_counters(struct datapath *datapath, uint64_t counters[CBT_COUNTER_C
                         sizeof(struct cbt_counters));
 }
 
+int counters_open(struct datapath *datapath)
+{
+    datapath->link_totals = datapath_map_array(datapath->bpf->maps.link_counters);
+    return datapath->link_totals ? 0 : -errno;
+}
+
+void counters_close(struct datapath *datapath)
+{
+    if (datapath->link_totals)
+        datapath_unmap_array(datapath->bpf->maps.link_counters, datapath->link_totals);
+}
+
+void clear_link_counters(struct datapath *datapath, link_id link)
+{
+    for (size_t cpu = 0; cpu < cpu_count(); cpu++)
+        datapath->link_totals[cpu].links[link] = (struct cbt_link_counters){0};
+    clear_counters(MAP_FD(datapath, link_control), link, sizeof(struct cbt_control_counters));
+}
+
+/* Returns the packets that it added. */
+static uint64_t add_traffic(struct datapath_traffic *total, const volatile struct cbt_traffic *part)
+{
+    uint64_t packets = part->packets;
+
+    total->packets += packets;
+    total->bytes += part->bytes;
+    return packets;
+}
+
 int datapath_link_counters(struct datapath *datapath, link_id link,
                            struct datapath_link_counters *counters)
 {
-    struct cbt_link_counters data;
-    int error = sum_counters(datapath, MAP_FD(datapath, link_counters), link, &data, sizeof(data));
+    *counters = (struct datapath_link_counters){0};
+    for (size_t cpu = 0; cpu < cpu_count(); cpu++) {
+        const struct cbt_link_counters *part = &datapath->link_totals[cpu].links[link];
 
-    *counters = (struct datapath_link_counters){
-        .in = {data.in_by_xdp.packets + data.in_by_tc.packets,
-               data.in_by_xdp.bytes + data.in_by_tc.bytes},
-        .out = {data.out.packets, data.out.bytes},
-        .in_by_xdp = data.in_by_xdp.packets,
-    };
-    if (error)
-        return error;
+        counters->in_by_xdp += add_traffic(&counters->in, &part->in_by_xdp);
+        add_traffic(&counters->in, &part->in_by_tc);
+        add_traffic(&counters->out, &part->out);
+    }
     return sum_counters(datapath, MAP_FD(datapath, link_control), link, counters->control,
                         sizeof(counters->control));
 }

@@ -2,6 +2,7 @@
  * The forwarding cache. A group has an entry while the protocol forwards for it, or while a socket
  * on this host has joined it, since the programs must then pass its packets up as well.
  */
+#include <arpa/inet.h>
 #include <stdio.h>
 #include <uthash.h>
 #include <utlist.h>
@@ -57,6 +58,26 @@ static void name_links(const struct datapath *datapath, const struct group_facts
     }
 }
 
+/* Call after each change to the group's entry, and before its old set is released. */
+static void update_shortcut(struct datapath *datapath, const struct cached_group *group,
+                            const struct group_facts *facts)
+{
+    union cbt_claim_ipv4 claim = {.interface_set = set_number(facts->set)};
+
+    memcpy(&claim.group, addr_wire(&group->address), sizeof(claim.group));
+
+    struct cbt_shortcut_ipv4 *shortcut =
+        &datapath->shortcuts[cbt_shortcut_place(ntohl(claim.group))];
+
+    if (shortcut->claim.group && shortcut->claim.group != claim.group)
+        return;
+    if (facts->set && !facts->has_listener)
+        shortcut->counter_slot = group->counter_slot;
+    else
+        claim.word = 0;
+    __atomic_store_n(&shortcut->claim.word, claim.word, __ATOMIC_RELEASE);
+}
+
 static int write_group(struct datapath *datapath, const struct cached_group *group,
                        const struct group_facts *facts, bool is_new)
 {
@@ -73,10 +94,15 @@ static int write_group(struct datapath *datapath, const struct cached_group *gro
     name_links(datapath, facts, entry);
     memcpy(&change.key, addr_wire(&group->address), sizeof(change.key));
     memcpy(&change.value.core, addr_wire(&facts->core), sizeof(change.value.core));
-    if (is_new)
-        return bpf_map_update_elem(MAP_FD(datapath, groups_ipv4), &change.key, &change.value,
-                                   BPF_NOEXIST);
-    return datapath_call(PROGRAM_FD(datapath, cbt_change_ipv4), &change, sizeof(change));
+
+    int error = is_new
+                    ? bpf_map_update_elem(MAP_FD(datapath, groups_ipv4), &change.key, &change.value,
+                                          BPF_NOEXIST)
+                    : datapath_call(PROGRAM_FD(datapath, cbt_change_ipv4), &change, sizeof(change));
+
+    if (!error)
+        update_shortcut(datapath, group, facts);
+    return error;
 }
 
 static int take_counter_slot(struct datapath *datapath, uint32_t *slot)
@@ -133,6 +159,7 @@ static int change_group(struct datapath *datapath, struct cached_group *group,
 
     if (error && error != -ENOENT)
         return error;
+    update_shortcut(datapath, group, facts);
     numbers_return(&datapath->counter_slots, group->counter_slot);
     HASH_DEL(datapath->groups, group);
     free(group);
@@ -184,6 +211,14 @@ void groups_follow_rename(struct datapath *datapath, link_id link)
             write_group(datapath, group, &group->facts, false);
 }
 
+int groups_open(struct datapath *datapath, uint32_t limit)
+{
+    datapath->shortcuts = datapath_map_array(datapath->bpf->maps.shortcuts_ipv4);
+    if (!datapath->shortcuts)
+        return -errno;
+    return numbers_init(&datapath->counter_slots, 0, limit);
+}
+
 void groups_close(struct datapath *datapath)
 {
     struct cached_group *group = datapath->groups, *next;
@@ -194,6 +229,8 @@ void groups_close(struct datapath *datapath)
         free(group);
     }
     free(datapath->counter_slots.returned);
+    if (datapath->shortcuts)
+        datapath_unmap_array(datapath->bpf->maps.shortcuts_ipv4, datapath->shortcuts);
 }
 
 /* Local listeners. */

@@ -43,12 +43,15 @@ const char *datapath_mode_name(enum datapath_mode mode)
     return mode == DATAPATH_XDP ? "xdp" : "tc";
 }
 
-static int write_link(struct datapath *datapath, uint32_t id)
+/* Word by word, so that a packet never reads half of a field. */
+static void write_link(struct datapath *datapath, uint32_t id)
 {
-    int error =
-        bpf_map_update_elem(MAP_FD(datapath, links), &id, &datapath->links[id].entry, BPF_ANY);
+    uint32_t words[sizeof(struct cbt_link) / sizeof(uint32_t)];
+    uint32_t *shared = &datapath->bpf->bss->links[id].ifindex;
 
-    return error ? datapath_failed(datapath, error, "update an interface's map entry") : 0;
+    memcpy(words, &datapath->links[id].entry, sizeof(words));
+    for (size_t i = 0; i < sizeof(words) / sizeof(words[0]); i++)
+        __atomic_store_n(&shared[i], words[i], __ATOMIC_RELEASE);
 }
 
 static int set_on_link(struct datapath *datapath, link_id id, const struct prefix *prefixes,
@@ -86,8 +89,7 @@ static int start_link(struct datapath *datapath, uint32_t id)
 
     if (error)
         return datapath_failed(datapath, error, "add an interface");
-    clear_counters(MAP_FD(datapath, link_counters), id, sizeof(struct cbt_link_counters));
-    clear_counters(MAP_FD(datapath, link_control), id, sizeof(struct cbt_control_counters));
+    clear_link_counters(datapath, id);
     datapath->bpf->bss->state.link_hints[ifindex % CBT_LINK_HINTS] = (uint16_t)id;
     link->entry.datapath = CBT_HOOK_TC;
     return attach_tc(datapath, link);
@@ -124,7 +126,7 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
     }
     if (needs_choice)
         entry->datapath = choose_xdp(datapath, link, config->kind) ? CBT_HOOK_XDP : CBT_HOOK_TC;
-    error = write_link(datapath, id) ?: error;
+    write_link(datapath, id);
     if (needs_choice)
         sets_follow_link(datapath, id, is_new);
     if (before.ifindex && strcmp(before.name, entry->name) != 0)
@@ -169,7 +171,8 @@ int datapath_set_dr(struct datapath *datapath, link_id id, enum family family, b
     if (!entry->ifindex)
         return 0;
     entry->is_ipv4_dr = is_dr;
-    return write_link(datapath, id);
+    write_link(datapath, id);
+    return 0;
 }
 
 static void describe_core(const struct datapath_core *core, struct core_row *row)

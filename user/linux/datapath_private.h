@@ -50,6 +50,7 @@ struct datapath {
     struct log_limit log_limit;
 
     struct attached_link links[CBT_MAX_LINKS];
+    struct cbt_link_totals *link_totals; /* the map itself, by CPU */
     struct map_rows cores, local_addresses;
 
     struct cbt_set *set_entries; /* the map itself */
@@ -58,6 +59,7 @@ struct datapath {
     bool sets_lack_devmaps;
 
     struct cached_group *groups, *listened_groups;
+    struct cbt_shortcut_ipv4 *shortcuts; /* the map itself */
     struct numbers counter_slots;
     unsigned listener_scan, ticks;
 };
@@ -70,6 +72,9 @@ void numbers_return(struct numbers *numbers, uint32_t number);
 unsigned datapath_hash(const struct datapath *datapath, const void *key, size_t size);
 /* Logs a failure to `action` under a rate limit, and returns `error`. */
 int datapath_failed(struct datapath *datapath, int error, const char *action);
+/* Maps all of an array into memory. NULL, with errno set, on failure. */
+void *datapath_map_array(const struct bpf_map *map);
+void datapath_unmap_array(const struct bpf_map *map, void *entries);
 /* Runs one of the programs that serve the daemon. */
 int datapath_call(int program_fd, const void *argument, size_t size);
 /* An unloaded copy of the programs that shares the running maps, or NULL with errno set. */
@@ -97,11 +102,16 @@ void sets_follow_link(struct datapath *datapath, link_id link, bool device_chang
 void sets_tick(struct datapath *datapath);
 
 /* datapath_groups.c */
+int groups_open(struct datapath *datapath, uint32_t limit);
 void groups_close(struct datapath *datapath);
 void groups_follow_rename(struct datapath *datapath, link_id link);
 bool group_counter_slot(struct datapath *datapath, const struct addr *address, uint32_t *slot);
 
-/* datapath_counters.c: zeroes one element of a per-CPU array on every CPU. */
+/* datapath_counters.c */
+int counters_open(struct datapath *datapath);
+void counters_close(struct datapath *datapath);
+void clear_link_counters(struct datapath *datapath, link_id link);
+/* Zeroes one element of a per-CPU array on every CPU. */
 int clear_counters(int map_fd, uint32_t index, size_t size);
 
 #endif

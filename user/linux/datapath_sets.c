@@ -4,13 +4,10 @@
  * A set's links never change. A set that loses its last group waits out a grace period before its
  * number is used again, so a packet that has just read the number still finds the same links.
  */
-#include <sys/mman.h>
 #include <uthash.h>
 #include <utlist.h>
 
 #include "linux/datapath_private.h"
-
-#define SET_MAP_SIZE (CBT_MAX_SETS * sizeof(struct cbt_set))
 
 struct set_key {
     struct linkset tree, members_or_foreign;
@@ -27,12 +24,9 @@ struct interface_set {
 
 int sets_open(struct datapath *datapath)
 {
-    void *entries = mmap(NULL, SET_MAP_SIZE, PROT_READ | PROT_WRITE, MAP_SHARED,
-                         MAP_FD(datapath, interface_sets), 0);
-
-    if (entries == MAP_FAILED)
+    datapath->set_entries = datapath_map_array(datapath->bpf->maps.interface_sets);
+    if (!datapath->set_entries)
         return -errno;
-    datapath->set_entries = entries;
     return numbers_init(&datapath->set_numbers, CBT_EMPTY_SET + 1, CBT_MAX_SETS);
 }
 
@@ -49,7 +43,7 @@ void sets_close(struct datapath *datapath)
         free(set);
     free(datapath->set_numbers.returned);
     if (datapath->set_entries)
-        munmap(datapath->set_entries, SET_MAP_SIZE);
+        datapath_unmap_array(datapath->bpf->maps.interface_sets, datapath->set_entries);
 }
 
 uint32_t set_number(const struct interface_set *set)
