@@ -52,6 +52,9 @@ TABLE_OF(LPM_TRIE, struct cbt_range_key_ipv4, struct cbt_core_ipv4, 2 * CBT_MAX_
 cores_ipv4 SEC(".maps");
 TABLE_OF(HASH, struct cbt_ipv4, bool, 2 * CBT_MAX_LOCAL_ADDRESSES) local_ipv4 SEC(".maps");
 
+ARRAY_OF(PERCPU_ARRAY, struct cbt_next_hop_check, CBT_MAX_CORE_MAPPINGS)
+next_hop_checks SEC(".maps");
+
 ARRAY_OF(PERCPU_ARRAY, struct cbt_control_counters, CBT_MAX_LINKS) link_control SEC(".maps");
 ARRAY_OF(PERCPU_ARRAY, struct cbt_counters, 1) counters SEC(".maps");
 
@@ -101,16 +104,27 @@ CBT_INLINE bool lease_holds(void)
  * The kernel checks a neighbour only when it sends to it, which XDP never makes it do. So every so
  * often a tunnel's packet goes by TC, and a next hop that has changed its address is found again.
  */
-CBT_INLINE bool next_hop_is_trusted(const struct cbt_path *path)
+CBT_INLINE bool check_holds(const struct cbt_next_hop_check *check, const struct cbt_path *path)
 {
-    return bpf_jiffies64() < path->next_hop_trusted_until_jiffy;
+    return check->path_digest == path->digest && bpf_jiffies64() < check->trusted_until_jiffy;
 }
 
-CBT_INLINE void note_next_hop_checked(struct cbt_path *path)
+CBT_INLINE bool next_hop_is_trusted(const struct cbt_path *path)
 {
-    if (!next_hop_is_trusted(path))
-        path->next_hop_trusted_until_jiffy =
-            bpf_jiffies64() + (__u64)NEXT_HOP_TRUST_SECONDS * state.jiffies_per_second;
+    const struct cbt_next_hop_check *check = element(&next_hop_checks, path->number);
+
+    return check && check_holds(check, path);
+}
+
+CBT_INLINE void note_next_hop_checked(const struct cbt_path *path)
+{
+    struct cbt_next_hop_check *check = element(&next_hop_checks, path->number);
+
+    if (!check || check_holds(check, path))
+        return;
+    check->path_digest = path->digest;
+    check->trusted_until_jiffy =
+        bpf_jiffies64() + (__u64)NEXT_HOP_TRUST_SECONDS * state.jiffies_per_second;
 }
 
 CBT_INLINE bool has_link(const __u64 *bitmap, __u32 link)

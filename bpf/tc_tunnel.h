@@ -170,7 +170,7 @@ CBT_INLINE long wrap(struct __sk_buff *skb, struct iphdr *inner, const struct cb
            store_ip(skb, &outer) || bpf_skb_store_bytes(skb, 0, &ethernet, ETH_HLEN, 0);
 }
 
-CBT_INLINE int send_along(struct cbt_path *path, struct cbt_traffic traffic)
+CBT_INLINE int send_along(const struct cbt_path *path, struct cbt_traffic traffic)
 {
     struct bpf_redir_neigh next_hop = {.nh_family = path->next_hop_is_ipv6 ? AF_INET6 : AF_INET};
     __u32 link_id;

@@ -139,12 +139,19 @@ struct cbt_range_key_ipv4 {
 
 /* The first hop of a tunnel. */
 struct cbt_path {
-    __u64 next_hop_trusted_until_jiffy; /* the one field that the programs write */
-    __u32 ifindex;                      /* 0 if there is no route */
-    __u32 mtu;                          /* 0 for the interface's */
+    __u32 digest;  /* of the mapping, so that a new one inherits no check */
+    __u32 number;  /* its place in `next_hop_checks` */
+    __u32 ifindex; /* 0 if there is no route */
+    __u32 mtu;     /* 0 for the interface's */
     __u8 next_hop[16];
     bool next_hop_is_ipv6; /* otherwise it is the first four bytes */
     bool is_local;         /* the far end is this router */
+};
+
+/* Each CPU has its own, so that packets write nothing that another CPU reads. */
+struct cbt_next_hop_check {
+    __u64 trusted_until_jiffy;
+    __u32 path_digest;
 };
 
 struct cbt_core_ipv4 {

@@ -166,6 +166,7 @@ static int start(enum datapath_mode mode)
     rig.mode = mode;
     OK(datapath_set_group(rig.datapath, &group, NULL));
     OK(datapath_set_cores(rig.datapath, NULL, 0));
+    forget_next_hop_checks();
     OK(datapath_set_local_addresses(rig.datapath, own, 2));
     OK(datapath_renew_lease(rig.datapath, LEASE_MS));
     datapath_refresh_listeners(rig.datapath);
@@ -237,6 +238,11 @@ struct datapath_core remote_core(void)
         .next_hop = address("10.0.1.2"),
         .source = address("10.0.1.1"),
     };
+}
+
+void forget_next_hop_checks(void)
+{
+    OK(clear_counters(MAP_FD(rig.datapath, next_hop_checks), 0, sizeof(struct cbt_next_hop_check)));
 }
 
 void set_core(struct datapath_core core)

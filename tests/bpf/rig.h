@@ -90,6 +90,8 @@ const struct cbt_set *set_of(const char *group);
 /* Maps every group to CORE, which lies beyond h1. */
 struct datapath_core remote_core(void);
 void set_core(struct datapath_core core);
+/* As if the trust in that core's next hop had run out. */
+void forget_next_hop_checks(void);
 
 /* Each runs one program as if the frame had arrived on link 0, and leaves the result in it. */
 int run_xdp(struct frame *frame);

@@ -4,6 +4,7 @@
 #include <arpa/inet.h>
 #include <net/if.h>
 #include <netinet/udp.h>
+#include <sched.h>
 #include <unistd.h>
 
 #define TO_THIS_ROUTER ((struct packet_spec){.source = "192.0.2.1", .destination = "10.0.1.1"})
@@ -65,13 +66,25 @@ TEST(xdp_has_tc_check_a_known_next_hop)
 {
     become_dr();
     expect_tunnelled(PACKET(.ttl = 8));
-    /* A path that is stored anew is as one whose trust has run out. */
-    OK(datapath_set_cores(rig.datapath, NULL, 0));
-    become_dr();
+    forget_next_hop_checks();
     OK(shell("ip neighbour change 10.0.1.2 dev r1 nud stale"));
     expect_tunnelled(PACKET(.ttl = 8));
     OK(shell("! ip neighbour show 10.0.1.2 | grep -q STALE"));
     assert_int_equal(link_counters(0).in_by_xdp, 0);
+}
+
+TEST(a_changed_path_inherits_no_check)
+{
+    struct datapath_core core = remote_core();
+
+    become_dr();
+    expect_tunnelled(PACKET(.ttl = 8));
+    core.mtu = MTU - 1;
+    set_core(core);
+    expect_tunnelled(PACKET(.ttl = 8));
+    assert_int_equal(link_counters(0).in_by_xdp, 0);
+    expect_tunnelled(PACKET(.ttl = 8));
+    assert_int_equal(link_counters(0).in_by_xdp, 1);
 }
 
 TEST(the_tunnel_may_leave_by_any_interface)
@@ -300,6 +313,16 @@ TEST(a_segmented_buffer_is_measured_by_its_segments)
     discard_frames(2);
 }
 
+/* Each CPU checks a next hop for itself, and a veth's packets arrive on the sender's CPU. */
+static int open_on_one_cpu(void **state)
+{
+    cpu_set_t cpus = {0};
+
+    CPU_SET(sched_getcpu(), &cpus);
+    OK(sched_setaffinity(0, sizeof(cpus), &cpus));
+    return rig_open(state);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -313,7 +336,8 @@ int main(void)
         ON_TC(a_segmented_buffer_is_measured_by_its_segments),
         SHARED_TESTS(ON_XDP),
         ON_XDP(xdp_has_tc_check_a_known_next_hop),
+        ON_XDP(a_changed_path_inherits_no_check),
     };
 
-    return cmocka_run_group_tests(tests, rig_open, rig_close);
+    return cmocka_run_group_tests(tests, open_on_one_cpu, rig_close);
 }

@@ -199,9 +199,16 @@ int datapath_set_cores(struct datapath *datapath, const struct datapath_core *co
     int error = -ENOMEM;
 
     if (rows) {
-        for (size_t i = 0; i < count; i++)
-            if (addr_family(&cores[i].core) == FAMILY_IPV4)
-                describe_core(&cores[i], &rows[used++]);
+        for (size_t i = 0; i < count; i++) {
+            if (addr_family(&cores[i].core) != FAMILY_IPV4)
+                continue;
+
+            struct core_row *row = &rows[used];
+
+            describe_core(&cores[i], row);
+            row->value.path.digest = datapath_hash(datapath, row, sizeof(*row));
+            row->value.path.number = used++ % CBT_MAX_CORE_MAPPINGS;
+        }
         error = map_rows_replace(&datapath->cores, MAP_FD(datapath, cores_ipv4),
                                  LAYOUT_OF(core_row), rows, used);
     }
