@@ -127,7 +127,7 @@ CBT_INLINE void ipv4_decrement_ttl(struct iphdr *ip)
 {
     __u32 check = ip->check + bpf_htons(0x0100);
 
-    ip->check = check + (check >= 0xffff);
+    ip->check = check + ((check + 1) >> 16);
     ip->ttl--;
 }
 
@@ -153,12 +153,12 @@ CBT_INLINE void ipv4_write_tunnel_header(struct iphdr *outer, const struct iphdr
 CBT_INLINE void address_frame_to_group(struct ethhdr *frame, const struct packet *packet)
 {
     __u16 *words = (__u16 *)frame->h_dest;
-    __u32 group = bpf_ntohl(packet->destination);
+    __be16 group[2];
 
+    __builtin_memcpy(group, &packet->destination, sizeof(group));
     words[0] = bpf_htons(0x0100);
-    words[1] = bpf_htons(0x5e00 | (group >> 16 & 0x7f));
-    words[2] = bpf_htons(group);
-    frame->h_proto = bpf_htons(ETH_P_IP);
+    words[1] = bpf_htons(0x5e00) | (group[0] & bpf_htons(0x007f));
+    words[2] = group[1];
 }
 
 /* RFC 1812 section 5.3.7, and RFC 3927 section 2.7 for 169.254.0.0/16. */

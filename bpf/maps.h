@@ -72,7 +72,11 @@ CBT_INLINE __u64 bounded(__u64 link)
 
 CBT_INLINE const struct cbt_link *link_at(__u32 id)
 {
-    return &links[bounded(id)];
+    const struct cbt_link *link = &links[bounded(id)];
+
+    /* Keeps the compiler from working the address out again for each field. */
+    asm("" : "+r"(link));
+    return link;
 }
 
 /* Right unless two interfaces share a hint, which the link's ifindex shows. */
@@ -84,8 +88,11 @@ CBT_INLINE __u32 guess_link(__u32 ifindex)
 CBT_INLINE const struct cbt_link *find_link(__u32 ifindex, __u32 *id)
 {
     *id = guess_link(ifindex);
-    if (likely(link_at(*id)->ifindex == ifindex))
-        return link_at(*id);
+
+    const struct cbt_link *link = link_at(*id);
+
+    if (likely(link->ifindex == ifindex))
+        return link;
 
     __u32 *found = element(&link_ids, ifindex);
 

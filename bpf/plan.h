@@ -75,11 +75,9 @@ CBT_INLINE enum cbt_role role_of(const struct cbt_set *set, __u32 link)
     return marked ? CBT_ROLE_FOREIGN : CBT_ROLE_OFF_TREE;
 }
 
-/* All but `source_on_link`. A tunnel is a branch of its own, so it feeds every link of the tree. */
-CBT_INLINE struct cbt_arrival describe_arrival(struct plan *plan)
+/* All but `source_on_link`. */
+CBT_INLINE struct cbt_arrival describe_arrival(struct plan *plan, enum cbt_role role)
 {
-    enum cbt_role role = plan->tunnel_length ? CBT_ROLE_BRANCH : role_of(plan->set, plan->link_id);
-
     plan->skips_arrival = !plan->tunnel_length && role != CBT_ROLE_OFF_TREE;
     return (struct cbt_arrival){
         .role = role,
@@ -114,7 +112,9 @@ CBT_INLINE enum step plan_data(struct plan *plan)
     if (!plan->set)
         return drop(plan, CBT_COUNT_DROP_NO_OUTPUT);
 
-    struct cbt_arrival arrival = describe_arrival(plan);
+    /* A tunnel is a branch of its own, so its packets go to every link of the tree. */
+    struct cbt_arrival arrival = describe_arrival(
+        plan, plan->tunnel_length ? CBT_ROLE_BRANCH : role_of(plan->set, plan->link_id));
 
     if (cbt_needs_source_check(arrival.role))
         arrival.source_on_link = source_is_on_link(&plan->packet, plan->link, plan->link_id);
@@ -201,6 +201,16 @@ CBT_INLINE enum step plan_native(struct plan *plan, __u32 ifindex, const struct 
     return plan_data(plan);
 }
 
+CBT_INLINE bool forwards_as(struct plan *plan, enum cbt_role role)
+{
+    struct cbt_arrival arrival = describe_arrival(plan, role);
+
+    if (cbt_needs_source_check(role) && !source_is_in_first_subnet(&plan->packet, plan->link))
+        return false;
+    arrival.source_on_link = true;
+    return cbt_decide(&arrival) == CBT_FORWARD && plan->set->link_count > plan->skips_arrival;
+}
+
 /*
  * The usual case of plan_native(): true only where that would say STEP_FORWARD, with the same plan.
  * A lookup costs the compiler most of its registers, so here all come first and none is retried.
@@ -228,11 +238,17 @@ CBT_INLINE bool plan_usual(struct plan *plan, const struct xdp_md *context, cons
     if (plan->link->ifindex != ifindex)
         return false;
 
-    struct cbt_arrival arrival = describe_arrival(plan);
-
-    if (cbt_needs_source_check(arrival.role))
-        arrival.source_on_link = source_is_in_first_subnet(&plan->packet, plan->link);
-    return cbt_decide(&arrival) == CBT_FORWARD && plan->set->link_count > plan->skips_arrival;
+    /* A constant role lets the compiler reduce the decision to that role's few tests. */
+    switch (role_of(plan->set, plan->link_id)) {
+    case CBT_ROLE_BRANCH:
+        return forwards_as(plan, CBT_ROLE_BRANCH);
+    case CBT_ROLE_MEMBERS:
+        return forwards_as(plan, CBT_ROLE_MEMBERS);
+    case CBT_ROLE_OFF_TREE:
+        return forwards_as(plan, CBT_ROLE_OFF_TREE);
+    default:
+        return false;
+    }
 }
 
 /*

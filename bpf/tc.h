@@ -124,6 +124,7 @@ CBT_INLINE long readdress(struct __sk_buff *skb, struct front front, const struc
 {
     ipv4_decrement_ttl(&front.ip);
     address_frame_to_group(&front.ethernet, packet);
+    front.ethernet.h_proto = bpf_htons(ETH_P_IP);
     return store_front(skb, &front);
 }
 

@@ -62,6 +62,7 @@ CBT_INLINE struct ethhdr *xdp_prepare(struct xdp_md *context, struct ethhdr *fra
         frame = xdp_frame(context);
         if (!frame)
             return NULL;
+        frame->h_proto = bpf_htons(ETH_P_IP);
     }
     address_frame_to_group(frame, &plan->packet);
     ipv4_decrement_ttl(ip_of(frame));
