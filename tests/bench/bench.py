@@ -5,6 +5,7 @@
   kvm           time for each packet in the same guest; left out where there is no KVM
   host          time for each packet on this machine
   control       joins, memory, steady state and interfaces
+  none          measures nothing, for the tables or --docs alone
 """
 import argparse
 import json
@@ -17,12 +18,15 @@ import tempfile
 ROOT = pathlib.Path(__file__).resolve().parents[2]
 sys.path.insert(0, str(ROOT / "tests/net"))
 
+import control  # noqa: E402
 import measure  # noqa: E402
+import page  # noqa: E402
+import tables  # noqa: E402
 from cbtnet.daemon import BUILD  # noqa: E402
 from frames import FAMILY  # noqa: E402
 
 # (runs, bursts in each). Instruction counts repeat, so they need few.
-EFFORT = {"instructions": (3, 8), "kvm": (15, 100), "host": (15, 100)}
+EFFORT = {"instructions": (5, 6), "kvm": (61, 16), "host": (61, 16)}
 
 
 def measure_here(part, options):
@@ -40,7 +44,8 @@ def measure_in_vm(part, options):
         return json.loads(results.read_text())
 
 
-PARTS = {"instructions": measure_in_vm, "kvm": measure_in_vm, "host": measure_here}
+PARTS = {"instructions": measure_in_vm, "kvm": measure_in_vm, "host": measure_here,
+         "control": lambda *_: control.run()}
 
 
 def parse_arguments():
@@ -58,10 +63,16 @@ def parse_arguments():
     parser.add_argument("--only", default=[], **words(measure.CONTENDERS))
     parser.add_argument("--sections", default=measure.SECTIONS, **words(measure.SECTIONS))
     parser.add_argument("--json", type=pathlib.Path, default=BUILD / "bench.json")
+    parser.add_argument("--docs", action="store_true",
+                        help="merge into docs/performance.json, and refresh the manual from it")
     parser.add_argument("--guest", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
-    if set(options.parts) - set(PARTS):
+    if set(options.parts) - {*PARTS, "none"}:
         parser.error(f"expected parts among {', '.join(PARTS)}")
+    if options.docs and (options.only or options.sections != measure.SECTIONS):
+        parser.error("--docs needs every contender and section")
+    if options.docs:
+        options.json = page.RESULTS
     return options
 
 
@@ -71,17 +82,22 @@ def main():
         options.json.write_text(json.dumps(measure_here(options.parts[0], options)))
         return
     results = json.loads(options.json.read_text()) if options.json.exists() else {}
-    for part in options.parts or PARTS:
+    chosen = [part for part in PARTS if part in (options.parts or PARTS)]
+    for part in chosen:
         if part == "kvm" and not os.access("/dev/kvm", os.W_OK):
             print("kvm: left out, as this machine has no /dev/kvm", flush=True)
+            results.pop(part, None)
             continue
-        print(f"{part}: measuring", flush=True)
-        found = PARTS[part](part, options)
-        results[part] = {**results.get(part, {}), **found}
+        print(f"{part}:", flush=True)
+        results[part] = PARTS[part](part, options)
         options.json.write_text(json.dumps(results, indent=1) + "\n")
-        for section in options.sections:
-            for row in found[section]:
-                print(section, *row.values())
+    # Parts from earlier runs stay in the file, but are not shown as if they were new.
+    shown = {part: found for part, found in results.items() if part in (chosen or results)}
+    for title, table in tables.render(shown).values():
+        print(f"\n{title}\n{table}")
+    print(f"\nMedians ± half the interquartile range. The JSON is in {options.json}")
+    if options.docs:
+        page.refresh()
 
 
 if __name__ == "__main__":

@@ -64,16 +64,16 @@ class Contender:
         self.vary(None)
         for end in self.ends:
             self.rig.attach_tc(end, "sink_tc")
-        self.sink_kind = "tc"
+        self.sink_kinds = ["tc"] * width
         self.use_sink(self.sinks[0])
         self.socket = feeder.socket(socket.AF_PACKET, socket.SOCK_RAW)
         self.socket.bind((feeder.link.name, 0))
 
-    def use_sink(self, kind):
-        if kind != self.sink_kind:
-            for end in self.ends:
+    def use_sink(self, kind, outputs=MAX_OUTPUTS):
+        for number, end in enumerate(self.ends[:outputs]):
+            if self.sink_kinds[number] != kind:
                 self.rig.attach_xdp(end, "sink_xdp" if kind == "xdp" else None)
-        self.sink_kind = kind
+                self.sink_kinds[number] = kind
 
     def vary(self, field, addresses=1):
         """Spreads the "source" or the "group" over consecutive addresses; None stops that."""
@@ -93,13 +93,16 @@ class Contender:
         return self.ends[:outputs]
 
     def cost(self, frame, outputs, bursts):
-        """Nanoseconds for each packet sent. Each must reach each of the first outputs once."""
+        """Nanoseconds for each packet sent. Each must reach each of the first outputs once.
+
+        None means that the kernel put off every burst to another thread.
+        """
         receivers = self.receivers(outputs)
         timed, nanoseconds, arrived = self.rig.send(self.socket, frame, bursts, len(receivers))
         expected = {each.index % DEVICES: bursts * BURST for each in receivers}
         if arrived != expected:
             raise Miscount(f"{self.name}: the sinks counted {arrived}, not {expected}")
-        return nanoseconds / (timed * BURST) if timed else self.cost(frame, outputs, bursts)
+        return nanoseconds / (timed * BURST) if timed else None
 
     def resolve_first_output(self):
         end = self.ends[0]
@@ -108,7 +111,8 @@ class Contender:
     def wait_forwarding(self, frame, outputs):
         def forwards():
             with contextlib.suppress(Miscount):
-                return self.cost(frame, outputs, 1)
+                self.cost(frame, outputs, 1)
+                return True
 
         wait_until(forwards, f"{self.name} to forward")
 
@@ -234,4 +238,5 @@ CONTENDERS = {kind.name: kind for kind in (CbtdXdp, CbtdTc, Ipmr, Bridge, BareXd
 
 
 def available(family):
-    return [name for name in CONTENDERS if name != Ipmr.name or os.path.exists(family.kernel_routes)]
+    return [name for name in CONTENDERS
+            if name != Ipmr.name or os.path.exists(family.kernel_routes)]

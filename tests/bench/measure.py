@@ -3,16 +3,19 @@
 A cost is CPU time in nanoseconds, which under QEMU's -icount is a count of guest instructions.
 Contenders take turns within each run, and each run has the generator's cost taken off.
 """
+import collections
 import contextlib
 import dataclasses
+import itertools
 import json
+import math
 import os
 import pathlib
 import platform
 import statistics
 
 import rig
-from cbtnet import wait_equal
+from cbtnet import wait_equal, wait_until
 from contenders import (CONTENDERS, FAR_CORE, FIRST_SENDER, OUTPUTS, OWN_CORE, Cbtd, Contender,
                         Generator, Miscount, Unicast, available)
 
@@ -32,8 +35,10 @@ class Trial:
 
 
 def summary(samples):
-    return {name: round(pick(samples), 1)
-            for name, pick in (("median", statistics.median), ("min", min), ("max", max))}
+    low, median, high = (round(value, 1)
+                         for value in statistics.quantiles(samples, method="inclusive"))
+    return {"median": median, "quartiles": [low, high],
+            "range": [round(min(samples), 1), round(max(samples), 1)]}
 
 
 @contextlib.contextmanager
@@ -61,17 +66,18 @@ class Session:
         baseline = Trial(self.generator, trials[0].frame)
         samples, generator = [[] for _ in trials], []
 
-        def cost(trial, count):
-            return trial.contender.cost(trial.frame, trial.outputs, count)
+        def cost(trial):
+            """Each turn starts with a burst that warms the caches."""
+            trial.contender.cost(trial.frame, trial.outputs, 1)
+            return wait_until(lambda: trial.contender.cost(trial.frame, trial.outputs, bursts),
+                              "a burst that stays out of ksoftirqd")
 
         with pinned():
-            for trial in (baseline, *trials):
-                cost(trial, 2)
             for _ in range(self.runs):
-                generator.append(cost(baseline, bursts))
+                generator.append(cost(baseline))
                 for trial, costs in zip(trials, samples):
-                    costs.append(cost(trial, bursts) - generator[-1])
-        return [{"contender": trial.contender.name, **labels, "sink": trial.contender.sink_kind,
+                    costs.append(cost(trial) - generator[-1])
+        return [{"contender": trial.contender.name, **labels, "sink": trial.contender.sink_kinds[0],
                  **summary(costs), "generator": summary(generator)["median"]}
                 for trial, costs in zip(trials, samples)]
 
@@ -92,34 +98,47 @@ class Session:
         for each in (self.generator, *contenders):
             each.vary(None)
 
+    def _bursts_to_visit(self, addresses):
+        return max(self.bursts, math.ceil(addresses / rig.BURST / self.runs))
+
+    def _cheapest_sinks(self, cases):
+        """{(outputs, size, contender): sink}, by a shorter trial of those that can feed either."""
+        flexible = [each for each in self.all.values() if len(each.sinks) > 1]
+        tried = collections.defaultdict(list)
+        for kind in Contender.sinks if flexible else ():
+            for each in flexible:
+                each.use_sink(kind)
+            for count, size in cases:
+                trials = [Trial(each, each.multicast(count, size), count) for each in flexible]
+                for row in self.compare(trials, max(2, self.bursts // 4)):
+                    tried[count, size, row["contender"]].append((row["median"], kind))
+        return {key: min(costs)[1] for key, costs in tried.items()}
+
     def replication(self):
-        """Every contender meets each sink that it can feed, and keeps its cheaper row."""
-        best = {}
+        cases = list(itertools.product(OUTPUTS, SIZES))
+        sinks, rows = self._cheapest_sinks(cases), []
         with self.all_by_xdp():
-            for choice in (-1, 0):
+            for count, size in cases:
                 for each in self.all.values():
-                    each.use_sink(each.sinks[choice])
-                for size in SIZES:
-                    for count in OUTPUTS:
-                        trials = [Trial(each, each.multicast(count, size), count)
-                                  for each in self.all.values()]
-                        for row in self.compare(trials, size=size, outputs=count):
-                            key = size, count, row["contender"]
-                            if key not in best or row["sink"] == best[key]["sink"] \
-                                    or row["median"] < best[key]["median"]:
-                                best[key] = row
-        return list(best.values())
+                    each.use_sink(sinks.get((count, size, each.name), each.sinks[0]), count)
+                rows += self.compare([Trial(each, each.multicast(count, size), count)
+                                      for each in self.all.values()], size=size, outputs=count)
+        # The other sections have one output.
+        for each in self.all.values():
+            each.use_sink(sinks.get((1, SMALL, each.name), each.sinks[0]), 1)
+        return sorted(rows, key=lambda row: row["size"])
 
     def unicast(self):
         """Each program alone, less an empty one; and a routed packet's whole path."""
         plain = self.stack.enter_context(Unicast(self.family, 1))
         frame = plain.to_router(self.family.datagram(plain.source, plain.ends[0].address, SMALL))
+        sinks = [each.sink_kinds[0] for each in self.ours]
         for each in (plain, *self.ours):
             each.resolve_first_output()
-            each.use_sink("tc")
+            each.use_sink("tc", 1)
         rows = self.compare([Trial(each, frame) for each in (plain, *self.ours)], case="routed")
-        for each in self.ours:
-            each.use_sink(each.sinks[0])
+        for each, sink in zip(self.ours, sinks):
+            each.use_sink(sink, 1)
             rows.append({"contender": each.name, "case": "program",
                          **summary([self._added(each, frame) for _ in range(self.runs)])})
         return rows
@@ -155,18 +174,24 @@ class Session:
             each.join(OWN_CORE, 1)
             # The first packet of a tunnel goes through TC, which resolves the next hop.
             each.wait_forwarding(each.multicast(FAR_CORE, SMALL), 1)
-        return [row for case, frame in cases.items() for size in SIZES for row in self.compare(
-            [Trial(each, frame(each, size)) for each in self.ours], case=case, size=size)]
+        rows = []
+        for case, size in itertools.product(cases, SIZES):
+            before = [each.passed_to_tc() for each in self.ours]
+            found = self.compare([Trial(each, cases[case](each, size)) for each in self.ours],
+                                 case=case, size=size)
+            rows += [{**row, "left_to_tc": each.passed_to_tc() - count}
+                     for row, each, count in zip(found, self.ours, before)]
+        return rows
 
     def senders(self):
-        contenders = [each for each in self.all.values() if each in self.ours or each.name == "ipmr"]
+        contenders = self.ours + [each for each in self.all.values() if each.name == "ipmr"]
         rows = []
         for count in SENDERS:
             if "ipmr" in self.all:
                 self._route_senders(self.all["ipmr"], count)
             with self.varying(contenders, "source", count), self.all_by_xdp():
                 found = self.compare([Trial(each, each.multicast(1, SMALL)) for each in contenders],
-                                     max(self.bursts, -(-count // rig.BURST // self.runs) + 1),
+                                     self._bursts_to_visit(count),
                                      senders=count)
             rows += [{**row, **self._state(each)} for row, each in zip(found, contenders)]
         return rows
@@ -198,7 +223,7 @@ class Session:
             with self.varying(self.ours, "group", count), self.all_by_xdp():
                 return self.compare(
                     [Trial(each, each.multicast(first, SMALL)) for each in self.ours],
-                    max(self.bursts, -(-count // rig.BURST // self.runs) + 1), groups=count)
+                    self._bursts_to_visit(count), groups=count)
 
         for each in self.ours:
             each.join(first, 1)
@@ -233,5 +258,9 @@ def machine():
 def run(family, sections, names, runs, bursts):
     with contextlib.ExitStack() as stack:
         session = Session(stack, family, names, runs, bursts)
-        found = {name: getattr(session, name)() for name in SECTIONS if name in sections}
+        found = {}
+        for name in SECTIONS:
+            if name in sections and (session.ours or name == "replication"):
+                print(f"  {name}", flush=True)
+                found[name] = getattr(session, name)()
         return {"machine": machine(), "runs": runs, "packets": bursts * rig.BURST, **found}
