@@ -19,6 +19,8 @@ enum {
     TC_HANDLE = 0xcb7,
     /* Filters of different kinds cannot share a priority, so the first that will do is taken. */
     TC_LAST_PRIORITY = 16,
+    /* What shares a page with the packet: headroom, the kernel's tail and the link's headers. */
+    XDP_PAGE_OVERHEAD = 256 + 320 + 32,
 };
 
 /* TC. */
@@ -146,8 +148,27 @@ void detach_xdp(unsigned ifindex)
     xdp_multiprog__close(all);
 }
 
+static int attach_xdp_alone(const struct datapath *datapath, unsigned ifindex)
+{
+    return bpf_xdp_attach((int)ifindex, PROGRAM_FD(datapath, cbt_xdp),
+                          XDP_FLAGS_DRV_MODE | XDP_FLAGS_UPDATE_IF_NOEXIST, NULL);
+}
+
+static bool runs_alone(unsigned ifindex)
+{
+    struct xdp_multiprog *all = xdp_multiprog__get_from_ifindex((int)ifindex);
+
+    if (libxdp_get_error(all))
+        return false;
+
+    bool is_alone = xdp_multiprog__is_legacy(all);
+
+    xdp_multiprog__close(all);
+    return is_alone;
+}
+
 /* libxdp has to load the program itself, to fit it into the interface's dispatcher. */
-static int attach_xdp(const struct datapath *datapath, unsigned ifindex)
+static int attach_through_libxdp(const struct datapath *datapath, unsigned ifindex)
 {
     struct cbt_bpf *copy = datapath_open_copy(datapath);
     struct bpf_program *each;
@@ -169,9 +190,19 @@ static int attach_xdp(const struct datapath *datapath, unsigned ifindex)
      * Newer kernels keep a program that resizes frames, as tunnelling does, out of an older
      * libxdp's dispatcher. It then runs alone, if the interface has no other program.
      */
-    if (error == -EINVAL)
-        error = bpf_xdp_attach((int)ifindex, PROGRAM_FD(datapath, cbt_xdp),
-                               XDP_FLAGS_DRV_MODE | XDP_FLAGS_UPDATE_IF_NOEXIST, NULL);
+    return error == -EINVAL ? attach_xdp_alone(datapath, ifindex) : error;
+}
+
+/* A kernel that refused one dispatcher refuses all, and each try costs a run of the verifier. */
+static int attach_xdp(struct datapath *datapath, unsigned ifindex)
+{
+    if (datapath->lacks_dispatcher && attach_xdp_alone(datapath, ifindex) == 0)
+        return 0;
+
+    int error = attach_through_libxdp(datapath, ifindex);
+
+    if (!error)
+        datapath->lacks_dispatcher = runs_alone(ifindex);
     return error;
 }
 
@@ -222,6 +253,9 @@ static const char *xdp_obstacle(const struct attached_link *link, const char *ki
         return "configured";
     if (!link->is_ethernet)
         return "XDP needs an Ethernet header";
+    /* virtio lets its MTU outgrow a program that is attached, and then drops the large frames. */
+    if (!(kind && kind[0]) && link->entry.mtu > sysconf(_SC_PAGESIZE) - XDP_PAGE_OVERHEAD)
+        return "a frame of this MTU does not fit in the one page that XDP has";
     if (link->wanted == DATAPATH_XDP)
         return NULL;
     if (kind && kind[0])

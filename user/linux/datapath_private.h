@@ -56,6 +56,7 @@ struct datapath {
     struct cbt_set *set_entries; /* the map itself */
     struct interface_set *sets, *retired_sets;
     struct numbers set_numbers;
+    bool lacks_dispatcher; /* libxdp had to attach the XDP program on its own */
     bool sets_lack_devmaps;
 
     struct cached_group *groups, *listened_groups;
