@@ -39,7 +39,7 @@ def datapath(request):
     return request.param
 
 
-def check_datapath(network, needs_tc):
+def check_datapath(network, needs_tc, real_driver):
     """Guards against a silent fallback: each link got its datapath, and XDP carried data."""
     packets = by_xdp = 0
     for router in network.running_routers:
@@ -51,9 +51,9 @@ def check_datapath(network, needs_tc):
         for row in router.show("counters")["interfaces"]:
             packets += row["in_packets"]
             by_xdp += row["in_by_xdp"]
-    if network.datapath != "xdp":
+    if network.datapath != "xdp" and not real_driver:
         assert by_xdp == 0
-    elif packets and not needs_tc:
+    elif network.datapath == "xdp" and packets and not needs_tc:
         assert by_xdp > packets / 2, f"XDP carried only {by_xdp} of {packets} packets"
 
 
@@ -61,7 +61,8 @@ def network_for(request, family, datapath):
     with Network(datapath, family, daemon_arguments=["-v"]) as network:
         request.node.stash[NETWORK] = network
         yield network
-        check_datapath(network, request.node.get_closest_marker("needs_tc"))
+        check_datapath(network, request.node.get_closest_marker("needs_tc"),
+                       request.node.get_closest_marker("real_driver"))
 
 
 @pytest.fixture

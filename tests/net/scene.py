@@ -19,6 +19,42 @@ def chain(net, *names, **link_options):
     return [*routers, net.host("source", routers[0]), net.host("member", routers[-1])]
 
 
+def star(net, outputs):
+    router = net.router("router")
+    net.core(router)
+    hosts = [net.host(f"member{number}", router) for number in range(outputs)]
+    return router, net.host("source", router), hosts
+
+
+def states(router):
+    return {row["name"]: row["state"] for row in router.show("interfaces")}
+
+
+def stub_link(name, number):
+    """Commands for a veth that is up and has an address, and whose far end stays beside it."""
+    return [f"link add name {name} up type veth peer far{number}",
+            f"link set far{number} up",
+            f"address add 10.{100 + number // 256}.{number % 256}.1/24 dev {name}"]
+
+
+def on_tree(router):
+    return sum(row["state"] == "on-tree" for row in router.show("groups"))
+
+
+def share_of_xdp(router, sender, receivers, count):
+    """Sends packets, which must arrive exactly once; returns the share that XDP forwarded."""
+    before = router.traffic(sender.link)
+    assert_exact(measure([sender], receivers, count))
+    after = router.traffic(sender.link)
+    return (after["in_by_xdp"] - before["in_by_xdp"]) / (after["in_packets"] - before["in_packets"])
+
+
+def wait_for_fast_path(router, sender, receivers):
+    """TC carries a group until XDP's set of its interfaces is ready."""
+    if router.network.datapath != "tc":
+        wait_until(lambda: share_of_xdp(router, sender, receivers, 1), "XDP to take the group")
+
+
 class Scene:
     def __init__(self, net, group, loss_rate, seed):
         self.net = net

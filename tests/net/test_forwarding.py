@@ -1,32 +1,14 @@
 """What the data plane does to a packet, and what it counts."""
 import pytest
 
-from cbtnet import Stream, check_delivery, measure, wait_equal, wait_until
+from cbtnet import Stream, check_delivery, measure, wait_equal
 from cbtnet.packets import UDP, checksum
 from cbtnet.traffic import assert_exact
-from scene import chain
+from scene import chain, star, wait_for_fast_path
 
 IP_AND_UDP_HEADERS = 28
 # A frozen daemon's data plane goes on for this long.
 LONG_LEASE = {"holdtime": 2, "hello-interval": 10, "rtx-interval": 2.5, "echo-interval": 20}
-
-
-def star(net, outputs):
-    router = net.router("router")
-    net.core(router)
-    hosts = [net.host(f"member{number}", router) for number in range(outputs)]
-    return router, net.host("source", router), hosts
-
-
-def wait_for_fast_path(router, sender, receivers):
-    """TC carries a group until XDP's set of its interfaces is ready."""
-    def carried_by_xdp():
-        before = router.traffic(sender.node.link)["in_by_xdp"]
-        assert_exact(measure([sender], receivers, 1))
-        return router.traffic(sender.node.link)["in_by_xdp"] > before
-
-    if router.network.datapath == "xdp":
-        wait_until(carried_by_xdp, "XDP to take the group")
 
 
 @pytest.mark.parametrize("outputs", [1, pytest.param(3, marks=pytest.mark.vm)])

@@ -1,4 +1,4 @@
-"""10,000 groups towards one parent at MTU 1280, where no list of them fits in one packet."""
+"""Thousands of groups: joined at once, and listed in messages that no one packet can hold."""
 import collections
 import select
 import time
@@ -6,15 +6,11 @@ import time
 from cbtnet import scaled, wait_equal, wait_until
 from cbtnet.packets import CBT, Cbt
 from cbtnet.traffic import PORT, RECEIVE_BUFFER, WINDOW
-from scene import chain
+from scene import chain, on_tree
 
 GROUPS = 10000
 MTU = 1280
 PATIENCE = 60
-
-
-def on_tree(router):
-    return sum(row["state"] == "on-tree" for row in router.show("groups"))
 
 
 def faults_in_one_round(sender, receiver, groups):
@@ -39,6 +35,28 @@ def listed(wire, kind, source):
     packets = wire.packets(CBT, kind=kind, source=source)
     assert all(len(packet.header + packet.payload) <= MTU for packet in packets)
     return {address for packet in packets for address in packet.addresses}
+
+
+def test_thousand_joins_at_once_need_no_second_try(net, family):
+    # No timer repeats a message within the test, so one that was lost would leave its group out.
+    net.timers.update({"rtx-interval": 600, "query-interval": 600, "echo-interval": 600})
+    *routers, source, member = chain(net, "core", "far", "near", "leaf")
+    net.start()
+    hops = [lower.on(net.links[f"{upper}-{lower}"]) for upper, lower in zip(routers, routers[1:])]
+    wires = [hop.capture() for hop in hops]
+    groups = [family.group(number) for number in range(1, 1001)]
+    sender, receiver = source.sender(groups[0]).socket, member.udp_socket(RECEIVE_BUFFER)
+    receiver.bind((family.any, PORT))
+    member.join_many(groups)
+
+    wait_equal(lambda: on_tree(routers[-1]), len(groups), "the leaf's groups")
+    for wire in wires:
+        wire.stop()
+        for kind in Cbt.JOIN_REQUEST, Cbt.JOIN_ACK:
+            assert (collections.Counter(each.addresses[0] for each in wire.packets(CBT, kind=kind))
+                    == collections.Counter(groups))
+    assert faults_in_one_round(sender, receiver, groups) == {}
+    assert [router.counter("receive_overrun") for router in routers] == [0] * len(routers)
 
 
 def test_ten_thousand_groups(net, scene, family):

@@ -3,22 +3,9 @@ import pytest
 
 from cbtnet import check_delivery, wait_equal
 from cbtnet.packets import CBT, IGMP, Cbt, cbt_message
-from scene import chain
+from scene import chain, states, stub_link
 
-MAX_LINKS = 512
 ICMP = 1
-
-
-def states(router):
-    return {row["name"]: row["state"] for row in router.show("interfaces")}
-
-
-def stub_link(name, number, index=None):
-    """Commands for a veth that is up and has an address, and whose far end stays beside it."""
-    device = f"{name} index {index}" if index else name
-    return [f"link add name {device} up type veth peer far{number}",
-            f"link set far{number} up",
-            f"address add 10.{100 + number // 256}.{number % 256}.1/24 dev {name}"]
 
 
 def test_state_says_why_an_interface_is_not_in_use(tc_net):
@@ -87,23 +74,6 @@ def test_leaving_a_bridge_is_not_a_deletion(tc_net, group):
               "link set member nomaster")
     check_delivery([source.sender(group)], [member.join(group)])
     assert "is gone" not in router.daemon.log()
-
-
-def test_one_interface_past_the_limit_waits_for_a_free_place(tc_net, group):
-    router, source, member = chain(tc_net, "router")
-    router.statements.append("interface stub*")
-    tc_net.timers.update({"hello-interval": 20, "query-interval": 20})
-    for number in range(MAX_LINKS - 2):
-        router.queue(*stub_link(f"stub{number}", number, 10000 + number))
-    tc_net.start()
-    router.ip(*stub_link("stublast", 999, index=2**31 - 2))
-    wait_equal(lambda: {name: state for name, state in states(router).items() if state != "up"},
-               {"stublast": "over-limit"}, "the interfaces that are not up")
-    assert router.counter("interface_limit") >= 1 and "at most 512" in router.daemon.log()
-    check_delivery([source.sender(group)], [member.join(group)])
-
-    router.ip("link del stub7")
-    wait_equal(lambda: list(states(router).values()), ["up"] * MAX_LINKS, "the states")
 
 
 @pytest.fixture

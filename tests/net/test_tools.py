@@ -10,11 +10,16 @@ import subprocess
 import pytest
 
 from cbtnet import check_delivery, scaled, wait_equal, wait_until
-from cbtnet.daemon import CBTCTL, CBTD
+from cbtnet.daemon import CBTCTL, CBTD, Daemon
 from scene import chain
 
 WITHOUT_PRIVILEGES = ("setpriv", "--bounding-set=-bpf,-sys_admin,-net_admin,-net_raw")
 MAX_CLIENTS = 32
+
+
+@pytest.fixture(autouse=True)
+def show_by_cbtctl(monkeypatch):
+    monkeypatch.setattr(Daemon, "show", Daemon.show_by_cbtctl)
 
 
 def attempt(*command):

@@ -4,10 +4,11 @@ import json
 import os
 import pathlib
 import signal
+import socket
 import subprocess
 
 from .clock import DEADLINE, scaled, wait_until
-from .system import run
+from .system import COMMAND_TIMEOUT, run
 
 BUILD = pathlib.Path(os.environ.get("CBTD_BUILD") or pathlib.Path(__file__).parents[3] / "build")
 CBTD = BUILD / ("asan/cbtd" if os.environ.get("CBTD_ASAN") == "1" else "cbtd")
@@ -80,7 +81,25 @@ class Daemon:
     def ctl(self, *words):
         return run(CBTCTL, "-s", self.socket, *words)
 
+    def _ask(self, request):
+        try:
+            with socket.socket(socket.AF_UNIX) as client, client.makefile("rb") as reply:
+                client.settimeout(scaled(COMMAND_TIMEOUT))
+                client.connect(str(self.socket))
+                client.sendall(f"{request}\n".encode())
+                lines = reply.read().splitlines()
+        except OSError as error:
+            raise RuntimeError(f"{self.node} did not answer `{request}`: {error}") from error
+        if lines[-1:] != [b"ok"]:
+            raise RuntimeError(f"{self.node} ended its answer to `{request}` with {lines[-1:]}")
+        return json.loads(b"[" + b",".join(lines[:-1]) + b"]")
+
     def show(self, what):
+        """What `cbtctl --json show` prints, without the cost of a process for each poll."""
+        rows = self._ask(f"show {what}")
+        return {**rows[0], "interfaces": rows[1:]} if what == "counters" else rows
+
+    def show_by_cbtctl(self, what):
         return json.loads(self.ctl("--json", "show", what))
 
     def log(self):

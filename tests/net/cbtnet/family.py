@@ -27,10 +27,10 @@ class Ipv4:
     nft_source = "ip saddr"
 
     def prefix(self, link):
-        return f"10.0.{link}.0/24"
+        return f"10.{link >> 8}.{link & 255}.0/24"
 
     def address(self, link, node):
-        return f"10.0.{link}.{node}"
+        return f"10.{link >> 8}.{link & 255}.{node}"
 
     def loopback(self, router):
         return f"10.255.{router >> 8}.{router & 255}"

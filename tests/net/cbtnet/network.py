@@ -2,6 +2,7 @@
 import contextlib
 import itertools
 
+from .cables import Cable
 from .clock import TIMERS, wait_until
 from .family import IPV4
 from .links import Lan, Link, RouterBridge, random_loss
@@ -75,6 +76,10 @@ class Network:
     def link(self, one, other, name=None, **options):
         """A veth pair. The interfaces at both ends take the link's name."""
         return self._add_link(Link, name or f"{one}-{other}", (one, other), options)
+
+    def cable(self, one, other, name, **options):
+        """Two virtio NICs. Only the VM has them."""
+        return self._add_link(Cable, name, (one, other), options)
 
     def lan(self, name, *nodes, **options):
         return self._add_link(Lan, name, nodes, options)

@@ -36,6 +36,7 @@ class Sender:
 
     def __init__(self, interface, group, ttl=32, size=64):
         self.node = interface.node
+        self.link = interface.link
         self.group = group
         self.size = size
         self.socket = self.node.udp_socket()
@@ -158,10 +159,10 @@ def check_delivery(senders, receivers, count=50):
 class Stream:
     """Sends steadily during a `with` block, then checks that nothing was lost or duplicated."""
 
-    INTERVAL = 0.01
     MAX_PACKETS = 10000
 
-    def __init__(self, sender, receivers, patience=5):
+    def __init__(self, sender, receivers, patience=5, interval=0.01):
+        self.interval = interval
         self.sender = sender
         self.receivers = receivers
         self.patience = patience
@@ -174,7 +175,7 @@ class Stream:
         while self.sent < self.MAX_PACKETS:
             self.sender.send(self._burst, [self.sent])
             self.sent += 1
-            if self._done.wait(scaled(self.INTERVAL)):
+            if self._done.wait(scaled(self.interval)):
                 return
 
     def __enter__(self):
@@ -186,6 +187,7 @@ class Stream:
         self._done.set()
         self._thread.join()
         if error_type is None:
+            assert self.sent < self.MAX_PACKETS, "the stream ran dry before the block ended"
             self.sender.send(self._burst, [END])
             deadline = time.monotonic() + scaled(self.patience)
             for receiver in self.receivers:
