@@ -48,6 +48,10 @@ def test_one_group_on_33_64_and_512_links_and_one_link_too_many(net, group):
         converge([sender], receivers[7:8])
     assert_exact(measure([sender], receivers, 1))
 
+    crowd.ip(*(f"link set {name} group 1" for name in crowd.interfaces if name != "out7"),
+             "link del group 1")
+    wait_equal(lambda: router.branch(group), None, "the branch once all its links are deleted")
+
 
 def test_thousand_unconfigured_links_and_the_highest_index(net, group):
     router = net.router("router")
