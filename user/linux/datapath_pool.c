@@ -12,7 +12,7 @@
 /* A broadcast walks every slot of its devmap, full or not, so small sets get small devmaps. */
 static const struct {
     unsigned capacity, spares;
-} sizes[] = {{4, 8}, {16, 4}, {64, 1}, {CBT_MAX_LINKS, 1}};
+} sizes[] = {{4, 8}, {8, 4}, {12, 2}, {16, 2}, {20, 1}, {32, 1}, {64, 1}, {CBT_MAX_LINKS, 1}};
 
 enum {
     SIZE_COUNT = sizeof(sizes) / sizeof(sizes[0]),
