@@ -103,7 +103,7 @@ def audit_cycle(count, speedup):
     groups = rig.groups_from(1, count)
     with rig.row_of_routers(timers) as row:
         frames = rig.report_frames(row.interface, groups)
-        row.join(groups)
+        row.join(groups, refresh=timers["query-interval"])
         # The audits come 8 to 12 intervals after the joins.
         keep_reporting(row, frames, timers, time.monotonic() + 2.5 * echo)
         before = rig.messages(row.leaf, "received")

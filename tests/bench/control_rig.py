@@ -84,15 +84,18 @@ class Row:
     def report(self, frames):
         self.member.report(self.interface, frames)
 
-    def join(self, groups):
+    def join(self, groups, refresh=PATIENCE):
         """Seconds from the first report until the leaf is seen to have its last JOIN_ACK."""
         frames = report_frames(self.interface, groups)
         seen = before = messages(self.leaf, "received")["join_ack"]
-        started = last_news = time.monotonic()
+        started = reported = last_news = time.monotonic()
         self.report(frames)
         while seen - before < len(groups) or time.monotonic() - last_news < 0.5:
             assert time.monotonic() - started < PATIENCE, f"only {seen - before} groups joined"
             time.sleep(0.02)
+            if time.monotonic() - reported > refresh:
+                reported = time.monotonic()
+                self.report(frames)
             count = messages(self.leaf, "received")["join_ack"]
             if count != seen:
                 seen, last_news = count, time.monotonic()

@@ -186,8 +186,7 @@ static void a_burst_of_joins_is_paced_and_a_hello_overtakes_it(void **state)
     (void)state;
     fixture.other_dr[UP] = NULL;
     start_router();
-    for (unsigned i = 0; i < MANY_GROUPS; i++)
-        set_member(HOSTS, numbered_group(i).text, true);
+    send_for_many_groups("child", "JOIN", "core leaf");
     multicast_from("sibling", "HELLO 255");
     advance_until(&fixture.hellos, SECOND);
     expect_hellos("up: HELLO 0");

@@ -381,16 +381,31 @@ static void a_removed_link_loses_its_members_and_its_timers(void **state)
     assert_int_equal(set_permanent(LAN, true), -ENODEV);
 }
 
-static void members_are_listed_for_each_link_up_to_the_capacity(void **state)
+struct listing {
+    struct member_key keys[2];
+    size_t count;
+};
+
+static void note_key(void *context, const void *key)
 {
-    struct member_key keys[3];
+    struct listing *listing = context;
+
+    assert_in_range(listing->count, 0, 1);
+    listing->keys[listing->count++] = *(const struct member_key *)key;
+}
+
+static void members_are_listed_for_each_link(void **state)
+{
+    struct listing listing = {0};
+    const struct member_key *keys = listing.keys;
 
     (void)state;
     start_with_member();
     assert_int_equal(membership_set_link(lan.membership, CBT_MAX_LINKS - 1, &lan.config), 0);
     assert_int_equal(set_permanent(CBT_MAX_LINKS - 1, true), 0);
-    assert_int_equal(membership_list(lan.membership, keys, 1), 1);
-    assert_int_equal(membership_list(lan.membership, keys, 3), 2);
+    for (unsigned slice = 0; slice < TABLE_SLICES; slice++)
+        membership_visit(lan.membership, slice, note_key, &listing);
+    assert_int_equal(listing.count, 2);
     assert_int_equal(keys[0].link, LAN);
     assert_int_equal(keys[1].link, CBT_MAX_LINKS - 1);
     assert_addr(&keys[1].group, GROUP);
@@ -427,7 +442,7 @@ int main(void)
         MEMBERSHIP_TEST(a_permanent_member_outlives_leaves_and_silence),
         MEMBERSHIP_TEST(hosts_outlive_the_removal_of_a_permanent_member),
         MEMBERSHIP_TEST(a_removed_link_loses_its_members_and_its_timers),
-        MEMBERSHIP_TEST(members_are_listed_for_each_link_up_to_the_capacity),
+        MEMBERSHIP_TEST(members_are_listed_for_each_link),
     };
 
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -152,7 +152,7 @@ static bool open_loop(struct daemon *daemon)
         [JOB_TIMERS] = instances_run_timers, [JOB_TICK] = tick,
         [JOB_LINKS] = links_apply_changes,   [JOB_RESYNC] = resync_devices,
         [JOB_ROUTES] = cores_refresh,        [JOB_ROUTES_AGAIN] = look_at_routes_again,
-        [JOB_LISTENERS] = refresh_listeners,
+        [JOB_LISTENERS] = refresh_listeners, [JOB_JOINS] = links_apply_joins,
     };
     struct event_config *options = event_config_new();
 

@@ -30,6 +30,7 @@ enum job_name {
     JOB_TIMERS,
     JOB_TICK,
     JOB_LINKS,
+    JOB_JOINS,
     JOB_RESYNC,
     JOB_ROUTES,
     JOB_ROUTES_AGAIN,

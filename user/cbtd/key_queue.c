@@ -34,9 +34,26 @@ bool key_queue_init(struct key_queue *queue, size_t capacity, size_t key_size,
                     int (*compare)(const void *a, const void *b))
 {
     assert(key_size <= KEY_MAX_SIZE);
-    *queue = (struct key_queue){.key_size = key_size, .compare = compare};
-    queue->keys = calloc(capacity + 1, key_size);
+    *queue = (struct key_queue){.capacity = capacity + 1, .key_size = key_size, .compare = compare};
+    queue->keys = calloc(queue->capacity, key_size);
     return queue->keys != NULL;
+}
+
+void key_queue_add(void *context, const void *key)
+{
+    struct key_queue *queue = context;
+
+    if (queue->count == queue->capacity) {
+        void *larger = reallocarray(queue->keys, 2 * queue->capacity, queue->key_size);
+
+        if (!larger) {
+            queue->incomplete = true;
+            return;
+        }
+        queue->keys = larger;
+        queue->capacity *= 2;
+    }
+    memcpy(key_at(queue, queue->count++), key, queue->key_size);
 }
 
 void key_queue_free(struct key_queue *queue)

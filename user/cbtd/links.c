@@ -102,19 +102,56 @@ void links_count(struct daemon *daemon, const struct link *link, struct control_
         add_router_counts(instance, link, sum);
 }
 
-static void set_joins(struct instance *instance, const struct link *link, bool permanent)
+static void set_join(struct instance *instance, const struct link *link, size_t index,
+                     bool permanent)
 {
-    const struct config *config = instance->daemon->config;
+    const struct join_config *join = &instance->daemon->config->joins[index];
 
-    for (size_t i = 0; i < config->join_count; i++) {
-        const struct join_config *join = &config->joins[i];
+    /* The core counts and reports a join that it refuses. */
+    if (strcmp(join->interface, link->name) == 0 && addr_family(&join->group) == instance->family)
+        router_set_permanent_member(instance->router, clock_now(), link->id, &join->group,
+                                    permanent);
+}
 
-        /* The core counts and reports a join that it refuses. */
-        if (strcmp(join->interface, link->name) == 0 &&
-            addr_family(&join->group) == instance->family)
-            router_set_permanent_member(instance->router, clock_now(), link->id, &join->group,
-                                        permanent);
+/* Says whether all are applied. */
+static bool continue_joins(struct instance *instance, struct link *link, usec_t deadline)
+{
+    struct link_family *state = &link->families[instance->family];
+
+    while (state->active && state->joins_seen < instance->daemon->config->join_count) {
+        if (clock_now() >= deadline)
+            return false;
+        set_join(instance, link, state->joins_seen++, true);
     }
+    return true;
+}
+
+void links_apply_joins(struct daemon *daemon)
+{
+    usec_t deadline = clock_now() + TURN_BUDGET;
+
+    linkset_for_each(id, &daemon->links.joining) {
+        for_each_instance(instance, daemon) {
+            if (!continue_joins(instance, daemon->links.by_id[id], deadline)) {
+                job_schedule(&daemon->jobs[JOB_JOINS], 0);
+                return;
+            }
+        }
+        linkset_remove(&daemon->links.joining, id);
+    }
+}
+
+static void start_joins(struct instance *instance, struct link *link)
+{
+    link->families[instance->family].joins_seen = 0;
+    linkset_add(&instance->daemon->links.joining, link->id);
+    job_schedule(&instance->daemon->jobs[JOB_JOINS], 0);
+}
+
+static void withdraw_joins(struct instance *instance, const struct link *link)
+{
+    for (size_t i = 0; i < link->families[instance->family].joins_seen; i++)
+        set_join(instance, link, i, false);
 }
 
 static void deactivate(struct instance *instance, struct link *link, const char *why)
@@ -149,6 +186,7 @@ static void remove_link(struct daemon *daemon, struct link *link, const char *wh
     }
     linkset_remove(&links->changed, link->id);
     linkset_remove(&links->failed, link->id);
+    linkset_remove(&links->joining, link->id);
     links->by_id[link->id] = NULL;
     HASH_DEL(links->by_ifindex, link);
     free(link);
@@ -195,12 +233,12 @@ static void rename_link(struct daemon *daemon, struct link *link, const char *na
     log_info("%s: renamed to %s", link->name, name);
     for_each_instance(instance, daemon) {
         if (link->families[instance->family].active)
-            set_joins(instance, link, false);
+            withdraw_joins(instance, link);
     }
     memcpy(link->name, name, sizeof(link->name));
     for_each_instance(instance, daemon) {
         if (link->families[instance->family].active)
-            set_joins(instance, link, true);
+            start_joins(instance, link);
     }
 }
 
@@ -315,7 +353,7 @@ static bool activate(struct instance *instance, struct link *link, const struct 
     router_routes_changed(instance->router, clock_now());
     if (!was_active) {
         link->since = clock_now();
-        set_joins(instance, link, true);
+        start_joins(instance, link);
     }
     return true;
 }
@@ -406,6 +444,7 @@ void links_start(struct daemon *daemon)
             mark_failed(daemon, link);
     }
     apply_changes_until(daemon, NEVER);
+    links_apply_joins(daemon);
     report_waiting(daemon);
 }
 

@@ -22,6 +22,7 @@ struct link {
     struct link_family {
         bool active; /* known to the family's router */
         struct link_config config;
+        size_t joins_seen; /* how many join statements have been considered for it */
     } families[FAMILY_COUNT];
     struct control_counts earlier; /* from before it last went down */
     UT_hash_handle hh;
@@ -30,7 +31,7 @@ struct link {
 struct links {
     struct link *by_id[CBT_MAX_LINKS];
     struct link *by_ifindex;
-    struct linkset changed, failed;
+    struct linkset changed, failed, joining;
     usec_t retry_at;               /* for the failed ones */
     bool some_left_out;            /* at the limit */
     struct control_counts removed; /* of links that are gone */
@@ -42,6 +43,8 @@ void links_device_removed(struct daemon *daemon, const struct device *device);
 void links_start(struct daemon *daemon);
 /* The job: brings some changed links up to date, and schedules itself if more remain. */
 void links_apply_changes(struct daemon *daemon);
+/* The job: applies some join statements, and schedules itself if more remain. */
+void links_apply_joins(struct daemon *daemon);
 void links_free(struct links *links);
 
 struct link *links_find(const struct links *links, int ifindex);

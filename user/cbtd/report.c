@@ -26,6 +26,11 @@ bool report_begin(struct report *report, struct daemon *daemon, const struct rep
 
 enum row_status report_next(struct report *report, json_t **row)
 {
+    if (report->type->list_slice && report->slices_listed < TABLE_SLICES) {
+        report->type->list_slice(report, report->slices_listed++);
+        *row = NULL;
+        return report->keys.incomplete ? ROW_READY : ROW_SKIPPED;
+    }
     if (!key_queue_prepare(&report->keys))
         return ROW_SKIPPED;
 
@@ -81,7 +86,7 @@ static enum row_status next_statement(struct report *report, json_t **row)
     return ROW_READY;
 }
 
-const struct report_type config_report = {"config", NULL, next_statement};
+const struct report_type config_report = {"config", NULL, next_statement, NULL};
 
 static enum row_status next_status(struct report *report, json_t **row)
 {
@@ -103,4 +108,4 @@ static enum row_status next_status(struct report *report, json_t **row)
     return ROW_READY;
 }
 
-const struct report_type status_report = {"status", NULL, next_status};
+const struct report_type status_report = {"status", NULL, next_status, NULL};

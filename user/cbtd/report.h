@@ -22,6 +22,7 @@ struct report {
     const struct report_type *type;
     struct daemon *daemon;
     struct key_queue keys;
+    unsigned slices_listed;
     size_t position; /* how many rows came before, skipped ones too */
 };
 
@@ -29,6 +30,7 @@ struct report_type {
     const char *name;
     bool (*list_keys)(struct report *report); /* NULL if rows go by position */
     enum row_status (*next_row)(struct report *report, json_t **row);
+    void (*list_slice)(struct report *report, unsigned slice); /* adds a large table's keys */
 };
 
 extern const struct report_type interfaces_report, groups_report, members_report, cores_report,

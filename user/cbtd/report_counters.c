@@ -132,4 +132,4 @@ static enum row_status next_counters(struct report *report, json_t **row)
     return ROW_READY;
 }
 
-const struct report_type counters_report = {"counters", list_links, next_counters};
+const struct report_type counters_report = {"counters", list_links, next_counters, NULL};

@@ -23,19 +23,15 @@ static json_t *json_link_names(const struct daemon *daemon, const struct linkset
     return names;
 }
 
-static bool list_groups(struct report *report)
+static bool begin_groups(struct report *report)
 {
-    struct key_queue *queue = &report->keys;
-    size_t total = 0;
+    return key_queue_init(&report->keys, 0, sizeof(struct addr), compare_addrs);
+}
 
+static void list_groups(struct report *report, unsigned slice)
+{
     for_each_instance(instance, report->daemon)
-        total += router_group_count(instance->router);
-    if (!key_queue_init(queue, total, sizeof(struct addr), compare_addrs))
-        return false;
-    for_each_instance(instance, report->daemon)
-        queue->count += router_list_groups(
-            instance->router, (struct addr *)queue->keys + queue->count, total - queue->count);
-    return true;
+        router_visit_groups(instance->router, slice, key_queue_add, &report->keys);
 }
 
 static enum row_status next_group(struct report *report, json_t **out)
@@ -75,7 +71,7 @@ static enum row_status next_group(struct report *report, json_t **out)
     return ROW_READY;
 }
 
-const struct report_type groups_report = {"groups", list_groups, next_group};
+const struct report_type groups_report = {"groups", begin_groups, next_group, list_groups};
 
 static int compare_members(const void *a, const void *b)
 {
@@ -85,20 +81,15 @@ static int compare_members(const void *a, const void *b)
     return order ? order : one->link - other->link;
 }
 
-static bool list_members(struct report *report)
+static bool begin_members(struct report *report)
 {
-    struct key_queue *queue = &report->keys;
-    size_t total = 0;
+    return key_queue_init(&report->keys, 0, sizeof(struct member_key), compare_members);
+}
 
+static void list_members(struct report *report, unsigned slice)
+{
     for_each_instance(instance, report->daemon)
-        total += membership_count(router_membership(instance->router));
-    if (!key_queue_init(queue, total, sizeof(struct member_key), compare_members))
-        return false;
-    for_each_instance(instance, report->daemon)
-        queue->count +=
-            membership_list(router_membership(instance->router),
-                            (struct member_key *)queue->keys + queue->count, total - queue->count);
-    return true;
+        membership_visit(router_membership(instance->router), slice, key_queue_add, &report->keys);
 }
 
 static enum row_status next_member(struct report *report, json_t **out)
@@ -124,7 +115,7 @@ static enum row_status next_member(struct report *report, json_t **out)
     return ROW_READY;
 }
 
-const struct report_type members_report = {"members", list_members, next_member};
+const struct report_type members_report = {"members", begin_members, next_member, list_members};
 
 static enum row_status next_core(struct report *report, json_t **out)
 {
@@ -157,4 +148,4 @@ static enum row_status next_core(struct report *report, json_t **out)
     return ROW_READY;
 }
 
-const struct report_type cores_report = {"cores", NULL, next_core};
+const struct report_type cores_report = {"cores", NULL, next_core, NULL};

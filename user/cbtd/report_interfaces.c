@@ -106,4 +106,4 @@ static enum row_status next_interface(struct report *report, json_t **row)
     return ROW_READY;
 }
 
-const struct report_type interfaces_report = {"interfaces", list_interfaces, next_interface};
+const struct report_type interfaces_report = {"interfaces", list_interfaces, next_interface, NULL};

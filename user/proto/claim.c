@@ -132,6 +132,39 @@ struct branch *claim_heard(const struct arrival *arrival, const struct addr *add
     return branch;
 }
 
+static usec_t gathering_time(const struct env *env)
+{
+    return beat(env) / 200;
+}
+
+/* After a beat, or a little sooner to share a list with the link's latest repeats. */
+static usec_t repeat_time(struct link *link)
+{
+    const struct env *env = &link->router->env;
+
+    if (link->claims_repeat_at + beat(env) / 16 < env->now + beat(env))
+        link->claims_repeat_at = env->now + beat(env);
+    return link->claims_repeat_at;
+}
+
+/* A lone claim leaves at once. Those that follow it closely wait a moment, and leave as a list. */
+static void start_claiming(struct branch *branch)
+{
+    struct link *link = branch->link;
+    const struct env *env = &link->router->env;
+
+    if (branch->children) {
+        /* A child's JOIN_ACK has just made the first claim. */
+        branch->claims_left = 1;
+        branch->announce_at = repeat_time(link);
+        return;
+    }
+    branch->claims_left = 2;
+    branch->announce_at = link->claim_allowed_at;
+    if (link->claim_allowed_at <= env->now)
+        link->claim_allowed_at = env->now + gathering_time(env);
+}
+
 void claim_review(struct branch *branch)
 {
     struct link *link = branch->link;
@@ -144,10 +177,7 @@ void claim_review(struct branch *branch)
 
     if (owned && !branch->owned) {
         forget_claim(branch);
-        /* A child's JOIN_ACK has just said as much. */
-        if (!branch->children)
-            announce(branch);
-        branch->announce_at = env->now + beat(env);
+        start_claiming(branch);
     }
     if (!owned && branch->owned) {
         /* Where there were child routers, removing them has sent the flush. */
@@ -156,6 +186,9 @@ void claim_review(struct branch *branch)
         branch->announce_at = NEVER;
     }
     branch->owned = owned;
-    if (take_due(env, &branch->announce_at))
-        announce(branch);
+    if (!take_due(env, &branch->announce_at))
+        return;
+    announce(branch);
+    if (--branch->claims_left > 0)
+        branch->announce_at = repeat_time(link);
 }

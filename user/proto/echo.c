@@ -154,7 +154,7 @@ static void mark_refreshed(struct parent *parent, struct group *group)
 {
     group->parent = parent;
     group->refreshed_at = parent->link->router->env.now;
-    DL_APPEND2(parent->groups, group, parent_prev, parent_next);
+    DL_APPEND2(parent->groups, group, line_prev, line_next);
 }
 
 bool echo_attach(struct group *group, const struct addr *address)
@@ -176,7 +176,7 @@ bool echo_attach(struct group *group, const struct addr *address)
 void echo_detach(struct group *group)
 {
     if (group->parent)
-        DL_DELETE2(group->parent->groups, group, parent_prev, parent_next);
+        DL_DELETE2(group->parent->groups, group, line_prev, line_next);
     group->parent = NULL;
 }
 

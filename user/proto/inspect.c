@@ -8,6 +8,12 @@ size_t router_group_count(const struct router *router)
     return HASH_COUNT(router->groups);
 }
 
+void router_visit_groups(const struct router *router, unsigned slice, key_visitor *visit,
+                         void *context)
+{
+    slice_visit(router->groups ? router->groups->hh.tbl : NULL, slice, visit, context);
+}
+
 size_t router_list_groups(const struct router *router, struct addr *groups, size_t capacity)
 {
     size_t count = 0;

@@ -410,18 +410,29 @@ size_t membership_count(const struct membership *membership)
     return membership->count;
 }
 
-size_t membership_list(const struct membership *membership, struct member_key *keys,
-                       size_t capacity)
+struct link_visit {
+    link_id link;
+    key_visitor *visit;
+    void *context;
+};
+
+static void visit_member(void *context, const void *group)
 {
-    size_t count = 0;
+    const struct link_visit *on = context;
 
+    on->visit(on->context, &(struct member_key){*(const struct addr *)group, on->link});
+}
+
+void membership_visit(const struct membership *membership, unsigned slice, key_visitor *visit,
+                      void *context)
+{
     for (link_id id = 0; id < CBT_MAX_LINKS; id++) {
-        const struct member *member = membership->links[id] ? membership->links[id]->members : NULL;
+        const struct member_link *link = membership->links[id];
 
-        for (; member && count < capacity; member = member->hh.next)
-            keys[count++] = (struct member_key){member->group, id};
+        if (link && link->members)
+            slice_visit(link->members->hh.tbl, slice, visit_member,
+                        &(struct link_visit){id, visit, context});
     }
-    return count;
 }
 
 bool membership_status(const struct membership *membership, const struct member_key *key,

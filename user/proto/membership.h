@@ -8,6 +8,7 @@
 #define PROTO_MEMBERSHIP_H
 
 #include "proto/env.h"
+#include "proto/slice.h"
 
 struct membership;
 
@@ -55,9 +56,9 @@ int membership_set_permanent(struct membership *membership, link_id link, const 
                              bool permanent);
 
 size_t membership_count(const struct membership *membership);
-/* Copies up to `capacity` keys and returns how many. */
-size_t membership_list(const struct membership *membership, struct member_key *keys,
-                       size_t capacity);
+/* Visits the struct member_key of each member in one of TABLE_SLICES. */
+void membership_visit(const struct membership *membership, unsigned slice, key_visitor *visit,
+                      void *context);
 bool membership_status(const struct membership *membership, const struct member_key *key,
                        struct member_status *status);
 struct querier_status membership_querier(const struct membership *membership, link_id link);

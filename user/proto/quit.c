@@ -11,6 +11,16 @@ enum {
     AUDIT_LATEST = 12
 };
 
+/* A random deadline within these delays. Audits go in batches, as a wake-up costs the most. */
+static usec_t random_step(struct env *env, usec_t soonest, usec_t latest, usec_t step)
+{
+    step = earlier(step, (latest - soonest) / 16) + 1;
+
+    usec_t deadline = env->now + env_random(env, soonest + step, latest);
+
+    return deadline - deadline % step;
+}
+
 static void send_quit(struct link *link, const struct addr *to, const struct addr *group)
 {
     output_message(link, to,
@@ -63,9 +73,9 @@ void quit_reprieve(struct child *child)
     usec_t echo = env->intervals.echo;
 
     child->expires_at = NEVER;
-    child->probe_at = link_is_lan(link)
-                          ? env->now + env_random(env, AUDIT_SOONEST * echo, AUDIT_LATEST * echo)
-                          : NEVER;
+    child->probe_at = NEVER;
+    if (link_is_lan(link))
+        child->probe_at = random_step(env, AUDIT_SOONEST * echo, AUDIT_LATEST * echo, beat(env));
 }
 
 void quit_audit_children(struct router *router, struct group *group)
@@ -128,7 +138,7 @@ void quit_schedule_override(struct router *router, struct group *group)
 {
     if (group->override_at != NEVER)
         return;
-    group->override_at = router->env.now + env_random(&router->env, 0, 2 * beat(&router->env));
+    group->override_at = random_step(&router->env, 0, 2 * beat(&router->env), beat(&router->env));
     group->overrides_sent = 0;
     group_touch(router, group);
 }

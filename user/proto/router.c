@@ -14,6 +14,7 @@
 #include "proto/join.h"
 #include "proto/quit.h"
 #include "proto/tree.h"
+#include "proto/window.h"
 
 /* A mass expiry is spread over several calls, so that packets are still read in between. */
 enum {
@@ -76,6 +77,7 @@ static void stop_link(struct link *link)
     struct router *router = link->router;
 
     hello_stop(link);
+    window_stop(link);
     for (struct branch *branch = link->branches; branch; branch = branch->next) {
         if (branch == branch->group->upstream)
             tree_tear_down(router, branch->group, WITH_QUIT, "the parent link went down");
@@ -104,6 +106,7 @@ static void free_link(struct link *link)
 
     output_discard(link);
     echo_free_link(link);
+    timer_stop(env, &link->window.beat);
     timer_stop(env, &link->election.hello);
     timer_stop(env, &link->election.takeover);
     linkset_remove(&link->router->present, link->id);

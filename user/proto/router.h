@@ -95,6 +95,9 @@ struct link_status {
 
 /* Groups in any state, idle ones too. */
 size_t router_group_count(const struct router *router);
+/* Visits the struct addr of each group in one of TABLE_SLICES. */
+void router_visit_groups(const struct router *router, unsigned slice, key_visitor *visit,
+                         void *context);
 /* Copies up to `capacity` groups and returns how many. */
 size_t router_list_groups(const struct router *router, struct addr *groups, size_t capacity);
 bool router_group_status(const struct router *router, const struct addr *address,

@@ -32,6 +32,12 @@ struct sighting {
     usec_t until;
 };
 
+struct join_window {
+    struct group *held;
+    unsigned unanswered, answered; /* the latter in this beat */
+    struct timer beat;
+};
+
 struct link {
     struct router *router;
     link_id id;
@@ -42,6 +48,8 @@ struct link {
     struct branch *branches;
     struct parent *parents;
     struct downstream *downstreams;
+    struct join_window window;
+    usec_t claim_allowed_at, claims_repeat_at;
     struct output output;
     uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT];
 };
@@ -105,6 +113,7 @@ struct branch {
     usec_t quit_at;
     uint8_t quits_left;
 
+    uint8_t claims_left;
     uint8_t defences;
     uint8_t role; /* the enum cbt_role last given to the data plane */
     bool members;
@@ -143,10 +152,12 @@ struct group {
     struct addr joined_to;   /* where that join was sent */
     struct addr joined_for;  /* its originator */
     struct parent *parent;
-    struct group *parent_prev, *parent_next;
+    struct group *line_prev, *line_next; /* among the parent's groups, or the held ones */
     usec_t refreshed_at;
 
     enum phase phase;
+    link_id held_on;
+    bool held; /* waiting for room in that link's window */
     usec_t since;
     usec_t act_at; /* by phase: the next attempt, retransmission or check of the route */
     usec_t join_sent_at;

@@ -8,6 +8,7 @@
 #include "proto/hello.h"
 #include "proto/join.h"
 #include "proto/quit.h"
+#include "proto/window.h"
 
 enum {
     MAX_SETBACKS = 12
@@ -15,6 +16,7 @@ enum {
 
 static void enter_phase(struct router *router, struct group *group, enum phase phase)
 {
+    window_forget(router, group);
     group->stale_in_cache |= phase == PHASE_ON_TREE || group->phase == PHASE_ON_TREE;
     group->phase = phase;
     group->since = router->env.now;
@@ -90,6 +92,7 @@ static void go_on_tree(struct router *router, struct group *group)
 
 void tree_acknowledged(struct router *router, struct group *group, const struct addr *parent)
 {
+    window_acknowledged(group->upstream->link);
     if (!echo_attach(group, parent))
         return;
     go_on_tree(router, group);
@@ -172,6 +175,9 @@ static void start_join(struct router *router, struct group *group)
     }
     child_remove_all(upstream, NULL);
     if (!group_any_child(group) && !group_serves_members(group))
+        return;
+    /* A child's join is paced by its originator, and one that went unanswered by its back-off. */
+    if (!group_any_child(group) && !group->unanswered && !window_admit(upstream->link, group))
         return;
     enter_phase(router, group, PHASE_PENDING);
     group->upstream = upstream;
