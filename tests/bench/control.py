@@ -26,7 +26,9 @@ INTERFACES = 256
 MIB = 1 << 20
 # The defaults of the timers that set how often each group is refreshed and audited.
 PERIODS = {"echo-interval": 60, "query-interval": 125, "query-response-interval": 10}
-ECHOES_PER_AUDIT = 10
+# In echo intervals after the joins. Each group is first audited after 8 to 12 of them.
+AUDIT_CYCLE = (2.5, 12.5)
+ONE_QUERY_INTERVAL = (0.4, 2.5)
 
 
 def spread(samples):
@@ -96,43 +98,42 @@ def keep_reporting(row, frames, timers, until):
         time.sleep(max(0, min(started + period, until) - time.monotonic()))
 
 
-def audit_cycle(count, speedup):
-    """Each router's share of a core over ten echo intervals in which every group is audited."""
+def cpu_share(count, speedup, window=AUDIT_CYCLE):
+    """Each router's share of a core between two times, given in echo intervals after the joins."""
     timers = {name: seconds / speedup for name, seconds in PERIODS.items()}
     echo = timers["echo-interval"]
     groups = rig.groups_from(1, count)
     with rig.row_of_routers(timers) as row:
         frames = rig.report_frames(row.interface, groups)
         row.join(groups, refresh=timers["query-interval"])
-        # The audits come 8 to 12 intervals after the joins.
-        keep_reporting(row, frames, timers, time.monotonic() + 2.5 * echo)
+        keep_reporting(row, frames, timers, time.monotonic() + window[0] * echo)
         before = rig.messages(row.leaf, "received")
         started, cpu = time.monotonic(), row.each(rig.cpu_seconds)
-        keep_reporting(row, frames, timers, started + ECHOES_PER_AUDIT * echo)
+        keep_reporting(row, frames, timers, started + (window[1] - window[0]) * echo)
         elapsed = time.monotonic() - started
         share = {role: (now - cpu[role]) / elapsed
                  for role, now in row.each(rig.cpu_seconds).items()}
         after = rig.messages(row.leaf, "received")
         row.check_delivery(groups[::max(1, count // 1000)])
-        assert row.leaf.show("status")["memberships"] == count, "some members timed out"
+        assert row.leaf.show("status")[0]["memberships"] == count, "some members timed out"
         return {"groups": count, "speedup": speedup, "share": share,
                 "received_by_leaf": {name: after[name] - before[name] for name in after}}
 
 
 def steady():
-    """A cycle lasts ten minutes, so two quick ones stand for it, and their sum bounds it.
+    """A cycle lasts ten minutes, so the sum of two quick runs stands for it.
 
-    The full table on quick timers has the true work for each group, but too few wake-ups once it
-    is scaled back. A table as much smaller as its timers are quicker has the true rate of events.
+    A table as much smaller as its timers are quicker has the true rate of events, audits included.
+    The full table on quick timers, scaled back, adds what echoes and reports cost at its size.
     """
-    full, paced = audit_cycle(MANY, 20), audit_cycle(MANY // 50, 50)
+    full, paced = cpu_share(MANY, 10, ONE_QUERY_INTERVAL), cpu_share(MANY // 50, 50)
     return {"full_table": full, "true_rate": paced,
             "percent": {role: 100 * (full["share"][role] / full["speedup"] + paced["share"][role])
                         for role in rig.ROLES}}
 
 
 def steady_real_time():
-    cycle = audit_cycle(MANY, 1)
+    cycle = cpu_share(MANY, 1)
     return {**cycle, "percent": {role: 100 * share for role, share in cycle["share"].items()}}
 
 
@@ -206,9 +207,9 @@ def rows_of(name, part):
         yield ("Interfaces delivered to in one tree", str(part["delivered"]), "256",
                part["delivered"] >= 256)
     else:
-        bound = "at most " if name == "steady" else ""
+        estimate = "about " if name == "steady" else ""
         for role, percent in part["percent"].items():
-            yield (f"Steady CPU at {MANY:,} groups, {role}", f"{bound}{percent:.2f}%",
+            yield (f"Steady CPU at {MANY:,} groups, {role}", f"{estimate}{percent:.2f}%",
                    "2% of a core", percent < 2)
 
 
