@@ -34,6 +34,10 @@ class Trial:
     outputs: int = 1
 
 
+def native(outputs, size, group=None):
+    return lambda each: Trial(each, each.multicast(group or outputs, size), outputs)
+
+
 def summary(samples):
     low, median, high = (round(value, 1)
                          for value in statistics.quantiles(samples, method="inclusive"))
@@ -99,46 +103,53 @@ class Session:
             each.vary(None)
 
     def _bursts_to_visit(self, addresses):
-        return max(self.bursts, math.ceil(addresses / rig.BURST / self.runs))
+        """Runs that are compared are all long, so that the timer's ticks weigh alike in them."""
+        return max(self.bursts, math.ceil(max(addresses, *SENDERS) / rig.BURST / self.runs))
 
-    def _cheapest_sinks(self, cases):
-        """{(outputs, size, contender): sink}, by a shorter trial of those that can feed either."""
-        flexible = [each for each in self.all.values() if len(each.sinks) > 1]
+    def _cheapest_sinks(self, contenders, cases):
+        """{(case, name): sink}, by a shorter trial. `cases` maps names to makers of trials."""
+        flexible = [each for each in contenders if len(each.sinks) > 1]
         tried = collections.defaultdict(list)
         for kind in Contender.sinks if flexible else ():
-            for each in flexible:
-                each.use_sink(kind)
-            for count, size in cases:
-                trials = [Trial(each, each.multicast(count, size), count) for each in flexible]
+            for case, make in cases.items():
+                trials = [make(each) for each in flexible]
+                for trial in trials:
+                    trial.contender.use_sink(kind, trial.outputs)
                 for row in self.compare(trials, max(2, self.bursts // 4)):
-                    tried[count, size, row["contender"]].append((row["median"], kind))
+                    # A shared machine's speed drifts between the trials, and the generator's too.
+                    tried[case, row["contender"]].append((row["median"] / row["generator"], kind))
         return {key: min(costs)[1] for key, costs in tried.items()}
 
+    def _with_cheapest_sinks(self, contenders, cases):
+        """Yields (case, its trials), each time with the sinks in place."""
+        sinks = self._cheapest_sinks(contenders, cases)
+        for case, make in cases.items():
+            trials = [make(each) for each in contenders]
+            for trial, each in zip(trials, contenders):
+                each.use_sink(sinks.get((case, each.name), each.sinks[0]), trial.outputs)
+            yield case, trials
+
+    def _choose_sinks_for_one_output(self, contenders):
+        list(self._with_cheapest_sinks(contenders, {1: native(1, SMALL)}))
+
     def replication(self):
-        cases = list(itertools.product(OUTPUTS, SIZES))
-        sinks, rows = self._cheapest_sinks(cases), []
+        cases = {case: native(*case) for case in itertools.product(OUTPUTS, SIZES)}
+        rows = []
         with self.all_by_xdp():
-            for count, size in cases:
-                for each in self.all.values():
-                    each.use_sink(sinks.get((count, size, each.name), each.sinks[0]), count)
-                rows += self.compare([Trial(each, each.multicast(count, size), count)
-                                      for each in self.all.values()], size=size, outputs=count)
-        # The other sections have one output.
-        for each in self.all.values():
-            each.use_sink(sinks.get((1, SMALL, each.name), each.sinks[0]), 1)
+            for (count, size), trials in self._with_cheapest_sinks(self.all.values(), cases):
+                rows += self.compare(trials, size=size, outputs=count)
         return sorted(rows, key=lambda row: row["size"])
 
     def unicast(self):
         """Each program alone, less an empty one; and a routed packet's whole path."""
         plain = self.stack.enter_context(Unicast(self.family, 1))
         frame = plain.to_router(self.family.datagram(plain.source, plain.ends[0].address, SMALL))
-        sinks = [each.sink_kinds[0] for each in self.ours]
         for each in (plain, *self.ours):
             each.resolve_first_output()
             each.use_sink("tc", 1)
         rows = self.compare([Trial(each, frame) for each in (plain, *self.ours)], case="routed")
-        for each, sink in zip(self.ours, sinks):
-            each.use_sink(sink, 1)
+        for each in self.ours:
+            each.use_sink(each.sinks[0], 1)
             rows.append({"contender": each.name, "case": "program",
                          **summary([self._added(each, frame) for _ in range(self.runs)])})
         return rows
@@ -162,29 +173,31 @@ class Session:
 
     def tunnel(self):
         """One output: from a sender on the link, into a tunnel, and out of one at the core."""
-        def wrapped(each, size):
+        def wrapped(size):
             inner = self.family.datagram(self.family.stranger, self.family.group(OWN_CORE), size)
-            return each.to_router(self.family.tunnelled(each.source, each.router.address, inner))
+            return lambda each: Trial(each, each.to_router(
+                self.family.tunnelled(each.source, each.router.address, inner)))
 
-        cases = {"local-sender": lambda each, size: each.multicast(OWN_CORE, size),
-                 "encapsulate": lambda each, size: each.multicast(FAR_CORE, size),
-                 "decapsulate": wrapped}
+        cases = {**{("local-sender", size): native(1, size, OWN_CORE) for size in SIZES},
+                 **{("encapsulate", size): native(1, size, FAR_CORE) for size in SIZES},
+                 **{("decapsulate", size): wrapped(size) for size in SIZES}}
         for each in self.ours:
             each.resolve_first_output()
             each.join(OWN_CORE, 1)
             # The first packet of a tunnel goes through TC, which resolves the next hop.
             each.wait_forwarding(each.multicast(FAR_CORE, SMALL), 1)
         rows = []
-        for case, size in itertools.product(cases, SIZES):
+        sent = self.runs * (self.bursts + 1) * rig.BURST
+        for (case, size), trials in self._with_cheapest_sinks(self.ours, cases):
             before = [each.passed_to_tc() for each in self.ours]
-            found = self.compare([Trial(each, cases[case](each, size)) for each in self.ours],
-                                 case=case, size=size)
-            rows += [{**row, "left_to_tc": each.passed_to_tc() - count}
+            found = self.compare(trials, case=case, size=size)
+            rows += [{**row, "share_by_tc": round((each.passed_to_tc() - count) / sent, 4)}
                      for row, each, count in zip(found, self.ours, before)]
         return rows
 
     def senders(self):
         contenders = self.ours + [each for each in self.all.values() if each.name == "ipmr"]
+        self._choose_sinks_for_one_output(contenders)
         rows = []
         for count in SENDERS:
             if "ipmr" in self.all:
@@ -227,6 +240,7 @@ class Session:
 
         for each in self.ours:
             each.join(first, 1)
+        self._choose_sinks_for_one_output(self.ours)
         rows = spread(1)
         for each in self.ours:
             self._report_groups(each, first, MANY_GROUPS)

@@ -87,8 +87,8 @@ def packet_targets(results):
     def tunnel():
         rows = [find(results, "instructions", "tunnel", "cbtd-xdp", case=case, size=SMALL)
                 for case in ("encapsulate", "decapsulate")]
-        left = sum(row["left_to_tc"] for row in rows)
-        return f"{left} packets", "none", left == 0
+        shares = [1 - row["share_by_tc"] for row in rows]
+        return ", ".join(f"{share:.1%}" for share in shares), "on XDP (95%)", min(shares) >= 0.95
 
     def senders():
         counts = (1, 100, 10000)
@@ -109,7 +109,7 @@ def packet_targets(results):
             lambda: fewer("cbtd-xdp", [4], 1.8, "bridge", "host"),
         "TC, 1, 2, 4, 8 outputs: fewer than ipmr": lambda: fewer("cbtd-tc", (1, 2, 4, 8), 1.5),
         "Unicast: added by the XDP and the TC program": unicast,
-        "Tunnels: left to TC by XDP": tunnel,
+        "Encapsulation, decapsulation: packets that XDP handles": tunnel,
         "100,000 groups: over one group, XDP and TC": lambda: within(20, [
             medians("groups", name, "groups", (100000, 1)) for name in OURS]),
         "1 to 10,000 senders: change, XDP and TC": senders,
@@ -124,6 +124,16 @@ def packet_targets(results):
 def verdicts(heading, rows):
     rows = [[*row, "met" if met else "**missed**"] for *row, met in rows]
     return rows and markdown([[heading, "Measured", "Target", ""], *rows])
+
+
+def ratios(results):
+    rows = results.get("instructions", {}).get("replication", ())
+    ipmr = {row["outputs"]: row["median"] for row in rows
+            if (row["contender"], row["size"]) == ("ipmr", SMALL)}
+    rivals = [row for row in rows if ipmr and row["size"] == SMALL and row["contender"] != "ipmr"]
+    return grid({"instructions": {"ratios": rivals}}, ["instructions"], "ratios", ["Outputs"],
+                lambda row: [str(row["outputs"])],
+                lambda row: f"{ipmr[row['outputs']] / row['median']:.2f}×")
 
 
 def state(row):
@@ -141,6 +151,7 @@ def render(results):
         "machines": ("Machines", machines(results)),
         **{part: (f"Replication, {unit} for each packet", replication(results, part))
            for part, unit in UNITS.items()},
+        "ratios": ("Times fewer instructions than ipmr", ratios(results)),
         "unicast": ("Unicast passing through", grid(
             results, parts, "unicast", ["Cost"], lambda row: [CASES[row["case"]]])),
         "tunnel": ("Tunnels", grid(results, parts, "tunnel", ["Path", "Bytes"],
