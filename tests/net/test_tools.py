@@ -154,13 +154,6 @@ def test_file_at_the_sockets_path_is_kept(router):
     assert router.daemon.socket.read_text() == "notes"
 
 
-def test_sighup_does_not_end_the_daemon(router):
-    router.start()
-    router.daemon.process.send_signal(signal.SIGHUP)
-    wait_until(lambda: "SIGHUP" in router.daemon.log(), "a line about the signal")
-    assert pick(router.show("interfaces"), "state") == [("up",), ("up",)]
-
-
 def test_wrong_requests_and_too_many_clients_get_an_error(router):
     router.start()
     for request, answer in ((b"restart\n", b"does not know"), (b"x" * 256, b"too long")):

@@ -311,6 +311,17 @@ void config_finish(struct config *config, struct config_errors *errors)
     }
 }
 
+void config_load(struct config *config, const struct config_source *source,
+                 struct config_errors *errors)
+{
+    if (source->file)
+        config_add_file(config, source->file, errors);
+    for (unsigned i = 0; source->statements[i]; i++)
+        config_add_text(config, (struct config_place){"-e", i + 1}, source->statements[i],
+                        strlen(source->statements[i]), errors);
+    config_finish(config, errors);
+}
+
 void config_free(struct config *config)
 {
     free(config->interfaces);

@@ -65,6 +65,16 @@ struct config_errors {
     unsigned count;
 };
 
+/* Where the statements come from: first the file, then the command line. */
+struct config_source {
+    const char *file;        /* or NULL */
+    const char **statements; /* ended by NULL */
+    bool file_is_stream;
+};
+
+/* Reads and finishes a whole configuration. */
+void config_load(struct config *config, const struct config_source *source,
+                 struct config_errors *errors);
 /* Reads statements from bytes in any of the encodings that editors save. */
 void config_add_text(struct config *config, struct config_place start, const void *bytes,
                      size_t size, struct config_errors *errors);

@@ -197,14 +197,28 @@ static bool give_mappings(struct instance *instance)
     return router_set_cores(instance->router, clock_now(), mappings, count) == 0;
 }
 
-bool cores_start(struct daemon *daemon)
+static bool give_all_mappings(struct daemon *daemon)
 {
-    daemon->cores.entries = calloc(daemon->config->core_count + 1, sizeof(*daemon->cores.entries));
     for_each_instance(instance, daemon) {
         if (!give_mappings(instance))
             return false;
     }
-    return daemon->cores.entries != NULL;
+    return true;
+}
+
+bool cores_start(struct daemon *daemon)
+{
+    /* Room for any later configuration, so that a reload cannot fail half way. */
+    daemon->cores.entries = calloc(CBT_MAX_CORE_MAPPINGS, sizeof(*daemon->cores.entries));
+    return daemon->cores.entries && give_all_mappings(daemon);
+}
+
+void cores_reload(struct daemon *daemon)
+{
+    if (!give_all_mappings(daemon))
+        log_error("out of memory; joins still use the old cores");
+    daemon->cores.installed = false;
+    cores_refresh(daemon);
 }
 
 void cores_free(struct cores *cores)

@@ -20,6 +20,7 @@ struct cores {
 
 /* Sets errno on failure. */
 bool cores_start(struct daemon *daemon);
+void cores_reload(struct daemon *daemon);
 void cores_free(struct cores *cores);
 /* The job: looks every core up again after a route, a link or an address has changed. */
 void cores_refresh(struct daemon *daemon);

@@ -10,6 +10,7 @@
 
 #include "cbtd/control.h"
 #include "cbtd/instance.h"
+#include "cbtd/reload.h"
 #include "linux/netlink.h"
 #include "linux/privileges.h"
 
@@ -113,10 +114,9 @@ static void request_stop(struct daemon *daemon)
     daemon->stopping = true;
 }
 
-static void refuse_reload(struct daemon *daemon)
+static void reload(struct daemon *daemon)
 {
-    (void)daemon;
-    log_warning("SIGHUP is ignored; restart cbtd to apply a changed configuration");
+    daemon_reload(daemon, NULL);
 }
 
 static void on_watch(evutil_socket_t fd, short what, void *context)
@@ -168,7 +168,7 @@ static bool open_loop(struct daemon *daemon)
     signal(SIGPIPE, SIG_IGN);
     return watch(daemon, SIGTERM, EV_SIGNAL, request_stop) &&
            watch(daemon, SIGINT, EV_SIGNAL, request_stop) &&
-           watch(daemon, SIGHUP, EV_SIGNAL, refuse_reload);
+           watch(daemon, SIGHUP, EV_SIGNAL, reload);
 }
 
 static bool open_netlink(struct daemon *daemon)
@@ -269,9 +269,12 @@ static void stop(struct daemon *daemon)
         event_base_free(daemon->base);
 }
 
-bool daemon_run(const struct config *config, const struct daemon_options *options)
+bool daemon_run(struct config *config, const struct daemon_options *options)
 {
-    struct daemon daemon = {.config = config, .started = clock_now()};
+    struct daemon daemon = {.config = config,
+                            .options = options,
+                            .cache_capacity = config->max_groups,
+                            .started = clock_now()};
     bool success = start(&daemon, options);
 
     if (success) {

@@ -17,6 +17,7 @@
 struct daemon_options {
     const char *socket_path;
     const char *pin_dir;
+    struct config_source source;
 };
 
 /* One family's protocol instance, and the context of its callbacks. */
@@ -49,7 +50,9 @@ struct watch {
 };
 
 struct daemon {
-    const struct config *config;
+    struct config *config; /* a reload replaces its contents */
+    const struct daemon_options *options;
+    unsigned cache_capacity; /* in groups; fixed when the data plane is loaded */
     usec_t started;
     bool stopping;
 
@@ -82,7 +85,7 @@ struct daemon {
         if ((instance)->router)
 
 /* Runs until SIGTERM or SIGINT. False if it could not start or go on, having logged why. */
-bool daemon_run(const struct config *config, const struct daemon_options *options);
+bool daemon_run(struct config *config, const struct daemon_options *options);
 /* Renews the data plane's lease if that is due. Slow work calls it between its steps. */
 void daemon_keep_lease(struct daemon *daemon);
 

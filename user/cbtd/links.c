@@ -102,11 +102,9 @@ void links_count(struct daemon *daemon, const struct link *link, struct control_
         add_router_counts(instance, link, sum);
 }
 
-static void set_join(struct instance *instance, const struct link *link, size_t index,
-                     bool permanent)
+static void set_join(struct instance *instance, const struct link *link,
+                     const struct join_config *join, bool permanent)
 {
-    const struct join_config *join = &instance->daemon->config->joins[index];
-
     /* The core counts and reports a join that it refuses. */
     if (strcmp(join->interface, link->name) == 0 && addr_family(&join->group) == instance->family)
         router_set_permanent_member(instance->router, clock_now(), link->id, &join->group,
@@ -121,7 +119,7 @@ static bool continue_joins(struct instance *instance, struct link *link, usec_t 
     while (state->active && state->joins_seen < instance->daemon->config->join_count) {
         if (clock_now() >= deadline)
             return false;
-        set_join(instance, link, state->joins_seen++, true);
+        set_join(instance, link, &instance->daemon->config->joins[state->joins_seen++], true);
     }
     return true;
 }
@@ -150,8 +148,10 @@ static void start_joins(struct instance *instance, struct link *link)
 
 static void withdraw_joins(struct instance *instance, const struct link *link)
 {
-    for (size_t i = 0; i < link->families[instance->family].joins_seen; i++)
-        set_join(instance, link, i, false);
+    const struct config *config = instance->daemon->config;
+
+    for (size_t i = 0; i < config->join_count; i++)
+        set_join(instance, link, &config->joins[i], false);
 }
 
 static void deactivate(struct instance *instance, struct link *link, const char *why)
@@ -249,7 +249,8 @@ void links_device_changed(struct daemon *daemon, const struct device *device)
     if (!deserves_link(daemon, device)) {
         if (link)
             remove_link(daemon, link,
-                        links_statement(daemon, device) ? "has no address" : "was renamed");
+                        links_statement(daemon, device) ? "has no address"
+                                                        : "has no interface statement");
         return;
     }
     if (!link)
@@ -422,7 +423,8 @@ static void report_waiting(struct daemon *daemon)
 
         const char *state = links_state(daemon, device, FAMILY_IPV4);
 
-        if (!config_is_glob(statement->pattern) && strcmp(state, "up") != 0)
+        if (!config_is_glob(statement->pattern) && strcmp(state, "up") != 0 &&
+            strcmp(state, "starting") != 0)
             log_warning("%s: not routing on it: %s", device->name, state);
     }
     for (size_t i = 0; i < config->interface_count; i++) {
@@ -445,6 +447,64 @@ void links_start(struct daemon *daemon)
     }
     apply_changes_until(daemon, NEVER);
     links_apply_joins(daemon);
+    report_waiting(daemon);
+}
+
+static int compare_joins(const void *a, const void *b)
+{
+    const struct join_config *one = a, *other = b;
+
+    return strcmp(one->interface, other->interface) ?: addr_compare(&one->group, &other->group);
+}
+
+static void withdraw_join(struct daemon *daemon, const struct join_config *join)
+{
+    for (const struct link *link = daemon->links.by_ifindex; link; link = link->hh.next) {
+        for_each_instance(instance, daemon)
+            set_join(instance, link, join, false);
+    }
+}
+
+/* Sorts the old list. Its places are not needed any more, so they mark the joins that stay. */
+static void withdraw_dropped_joins(struct daemon *daemon, struct config *old)
+{
+    struct join_config *joins = old->joins;
+
+    if (old->join_count == 0)
+        return;
+    qsort(joins, old->join_count, sizeof(*joins), compare_joins);
+
+    size_t count = 1;
+
+    for (size_t i = 1; i < old->join_count; i++) {
+        if (compare_joins(&joins[count - 1], &joins[i]) != 0)
+            joins[count++] = joins[i];
+    }
+    for (size_t i = 0; i < daemon->config->join_count; i++) {
+        struct join_config *kept =
+            bsearch(&daemon->config->joins[i], joins, count, sizeof(*joins), compare_joins);
+
+        if (kept)
+            kept->place.file = NULL;
+    }
+    for (size_t i = 0; i < count; i++) {
+        if (joins[i].place.file)
+            withdraw_join(daemon, &joins[i]);
+    }
+}
+
+void links_reload(struct daemon *daemon, struct config *old)
+{
+    for (const struct device *device = NULL; (device = devices_next(daemon->devices, device));)
+        links_device_changed(daemon, device);
+    for (struct link *link = daemon->links.by_ifindex; link; link = link->hh.next) {
+        for_each_instance(instance, daemon)
+            start_joins(instance, link);
+    }
+    /* New joins first, so that a group that moves to another link stays on its tree. */
+    links_apply_joins(daemon);
+    withdraw_dropped_joins(daemon, old);
+    links_apply_changes(daemon);
     report_waiting(daemon);
 }
 

@@ -45,6 +45,8 @@ void links_start(struct daemon *daemon);
 void links_apply_changes(struct daemon *daemon);
 /* The job: applies some join statements, and schedules itself if more remain. */
 void links_apply_joins(struct daemon *daemon);
+/* Follows a new configuration. It reorders the joins of the old one. */
+void links_reload(struct daemon *daemon, struct config *old);
 void links_free(struct links *links);
 
 struct link *links_find(const struct links *links, int ifindex);

@@ -2,6 +2,7 @@
 #include <getopt.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/stat.h>
 
 #include "cbtd/control_protocol.h"
 #include "cbtd/daemon.h"
@@ -33,8 +34,6 @@ static const char usage[] =
 
 struct arguments {
     struct daemon_options daemon;
-    const char *file;
-    const char **statements; /* ended by NULL */
     bool check;
 };
 
@@ -54,16 +53,16 @@ static int read_arguments(int argc, char **argv, struct arguments *arguments)
         {"version", no_argument, NULL, 'V'},
         {0},
     };
-    const char **next_statement = arguments->statements;
+    const char **next_statement = arguments->daemon.source.statements;
 
     for (int option; (option = getopt_long(argc, argv, "c:e:s:vh", long_options, NULL)) != -1;) {
         switch (option) {
         case 'c':
-            if (arguments->file) {
+            if (arguments->daemon.source.file) {
                 fputs("cbtd: -c is given twice; expected one file\n", stderr);
                 return refuse_usage();
             }
-            arguments->file = optarg;
+            arguments->daemon.source.file = optarg;
             break;
         case 'e':
             *next_statement++ = optarg;
@@ -109,16 +108,16 @@ static void print_error(void *context, struct config_place place, const char *me
         fprintf(stderr, "%s: %s\n", place.file, message);
 }
 
-static bool load_config(const struct arguments *arguments, struct config *config)
+static bool load_config(struct config_source *source, struct config *config)
 {
+    struct stat file;
     struct config_errors errors = {.report = print_error, .context = &errors};
 
-    if (arguments->file || !arguments->statements[0])
-        config_add_file(config, arguments->file ? arguments->file : DEFAULT_CONFIG, &errors);
-    for (unsigned i = 0; arguments->statements[i]; i++)
-        config_add_text(config, (struct config_place){"-e", i + 1}, arguments->statements[i],
-                        strlen(arguments->statements[i]), &errors);
-    config_finish(config, &errors);
+    if (!source->file && !source->statements[0])
+        source->file = DEFAULT_CONFIG;
+    source->file_is_stream =
+        source->file && stat(source->file, &file) == 0 && S_ISFIFO(file.st_mode);
+    config_load(config, source, &errors);
     if (errors.count > MOST_ERRORS_SHOWN)
         fprintf(stderr, "and %u more errors\n", errors.count - MOST_ERRORS_SHOWN);
     return errors.count == 0;
@@ -129,10 +128,11 @@ int main(int argc, char **argv)
     struct config config = {0};
     struct arguments arguments = {
         .daemon = {.socket_path = CONTROL_DEFAULT_SOCKET, .pin_dir = DEFAULT_PIN_DIR},
-        .statements = calloc((size_t)argc + 1, sizeof(char *)),
     };
+    struct config_source *source = &arguments.daemon.source;
 
-    if (!arguments.statements) {
+    source->statements = calloc((size_t)argc + 1, sizeof(char *));
+    if (!source->statements) {
         log_error("out of memory");
         return EXIT_FAILURE;
     }
@@ -140,12 +140,12 @@ int main(int argc, char **argv)
     int status = read_arguments(argc, argv, &arguments);
 
     if (status == KEEP_GOING) {
-        bool success = load_config(&arguments, &config) &&
+        bool success = load_config(source, &config) &&
                        (arguments.check || daemon_run(&config, &arguments.daemon));
 
         status = success ? EXIT_SUCCESS : EXIT_FAILURE;
     }
     config_free(&config);
-    free(arguments.statements);
+    free(source->statements);
     return status;
 }

@@ -16,6 +16,7 @@
     X(INTERFACE_LIMIT, interface_limit, "interface left out at the limit on interfaces")          \
     X(INTERFACE_FAILED, interface_failed, "failed attempt to start routing on an interface")      \
     X(DATAPATH_FAILED, datapath_failed, "setting that the data plane did not take")               \
+    X(RELOAD_FAILED, reload_failed, "reload that was refused, leaving the old configuration")     \
     X(CLIENT_REFUSED, client_refused, "control socket client that was turned away or timed out")
 
 enum fault {

@@ -362,6 +362,24 @@ void echo_receive_request(const struct arrival *request)
     }
 }
 
+void echo_retime(struct link *link)
+{
+    struct env *env = &link->router->env;
+
+    for (struct parent *parent = link->parents; parent; parent = parent->next) {
+        for (struct group *group = parent->groups; group; group = group->parent_next)
+            group->refreshed_at = env->now;
+        timer_start(env, &parent->echo, 0, echo_due);
+        timer_start(env, &parent->expiry, 0, expiry_due);
+    }
+    /* A child may still be on the old, longer interval. */
+    for (struct downstream *below = link->downstreams; below; below = below->next) {
+        if (below->silence.deadline < env->now + child_expiry(env))
+            timer_start(env, &below->silence, child_expiry(env), silence_due);
+    }
+    echo_announce_now(link);
+}
+
 void echo_free_link(struct link *link)
 {
     while (link->parents)

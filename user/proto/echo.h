@@ -21,6 +21,8 @@ void echo_announce_now(struct link *link);
 
 void echo_receive_request(const struct arrival *request);
 void echo_receive_reply(const struct arrival *reply);
+/* The timers have been reconfigured: every neighbour gets a whole new period. */
+void echo_retime(struct link *link);
 /* No group may still refer to the link's neighbours. */
 void echo_free_link(struct link *link);
 

@@ -131,6 +131,16 @@ void hello_stop(struct link *link)
     timer_stop(env, &link->election.takeover);
 }
 
+/* The others take their cue from the DR's next HELLO, so that must not wait out the old interval.
+ */
+void hello_retime(struct link *link)
+{
+    if (!link->config.passive && (link->is_dr || !link_is_lan(link)))
+        answer_soon(link);
+    if (!link_is_lan(link) && !addr_is_any(&link->election.peer))
+        hello_router_heard(link, &link->election.peer);
+}
+
 void hello_check_dr(struct link *link)
 {
     struct env *env = &link->router->env;

@@ -15,6 +15,8 @@
 void hello_start(struct link *link);
 /* Gives up the role, and tells the other routers to elect a successor. */
 void hello_stop(struct link *link);
+/* The timers have been reconfigured. */
+void hello_retime(struct link *link);
 void hello_receive(const struct arrival *hello);
 
 /* Any CBT message came in on the link. */

@@ -42,4 +42,11 @@ static inline void intervals_complete(struct intervals *t)
         t->max_rtx = DEFAULT_MAX_RTX;
 }
 
+static inline bool intervals_equal(const struct intervals *a, const struct intervals *b)
+{
+#define X(field, name, default_value) a->field == b->field &&
+    return INTERVALS(X) a->max_rtx == b->max_rtx;
+#undef X
+}
+
 #endif

@@ -228,6 +228,10 @@ static bool role_still_holds(const struct querier *querier)
 void querier_configure(struct querier *querier, const struct link_config *config)
 {
     querier->config = config;
+    /* New members would expire before the next query if the interval has been shortened. */
+    if (querier->is_querier)
+        timer_hasten(querier->env, &querier->query_timer, own_timing(querier).interval,
+                     on_query_timer);
     if (role_still_holds(querier))
         return;
     if (config->no_query) {

@@ -63,6 +63,27 @@ struct router *router_new(const struct router_config *config, const struct host 
     return router;
 }
 
+void router_reconfigure(struct router *router, usec_t now, const struct intervals *intervals,
+                        size_t max_groups)
+{
+    struct intervals complete = *intervals;
+
+    intervals_complete(&complete);
+    router->env.now = now;
+    router->max_groups = max_groups ? max_groups : CBT_DEFAULT_MAX_GROUPS;
+    if (intervals_equal(&complete, &router->env.intervals))
+        return;
+    router->env.intervals = complete;
+    linkset_for_each(id, &router->present) {
+        struct link *link = router->links[id];
+
+        hello_retime(link);
+        echo_retime(link);
+        membership_set_link(router->membership, id, &link->config);
+    }
+    finish(router);
+}
+
 /* Children of an earlier life would otherwise wait out GROUP_EXPIRE_TIME. */
 static void start_link(struct link *link)
 {

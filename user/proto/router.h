@@ -34,6 +34,10 @@ void router_shutdown(struct router *router, usec_t now);
 /* Calls nothing in the host: alone, this is what a crash looks like to the neighbours. */
 void router_free(struct router *router);
 
+/* Applies new timers and a new limit, disturbing no tree. Groups over the limit stay. */
+void router_reconfigure(struct router *router, usec_t now, const struct intervals *intervals,
+                        size_t max_groups);
+
 /* A link is up and has an address, or its configuration changed. Returns 0 or -ENOMEM. */
 int router_set_link(struct router *router, usec_t now, link_id id,
                     const struct link_config *config);

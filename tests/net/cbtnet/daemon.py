@@ -3,6 +3,7 @@ import contextlib
 import json
 import os
 import pathlib
+import re
 import signal
 import socket
 import subprocess
@@ -29,13 +30,24 @@ class Daemon:
 
     def launch(self, statements, arguments=()):
         assert self.process is None, f"{self.node} already runs a daemon"
-        self.config_file.write_text("\n".join(statements) + "\n")
+        if statements is not None:
+            self.config_file.write_text("\n".join(statements) + "\n")
         with self.log_file.open("a") as log:
             self.process = self.node.spawn(CBTD, "-c", self.config_file, "-s", self.socket,
                                            "--pin-dir", self.pin_dir, *arguments,
                                            stdout=log, stderr=log)
         with contextlib.suppress(PermissionError, ProcessLookupError):
             os.setpriority(os.PRIO_PROCESS, self.process.pid, NICENESS)
+
+    def reload(self, statements):
+        """Rewrites the configuration and sends SIGHUP. Returns whether the daemon took it."""
+        def outcomes():
+            return re.findall(r"reloaded the configuration|reload failed", self.log())
+
+        earlier = len(outcomes())
+        self.config_file.write_text("\n".join(statements) + "\n")
+        self.process.send_signal(signal.SIGHUP)
+        return wait_until(lambda: outcomes()[earlier:], "the reload")[0] != "reload failed"
 
     def wait_ready(self):
         def answers():

@@ -94,6 +94,9 @@ class Router(Node):
         self.launch()
         self.daemon.wait_ready()
 
+    def reload(self):
+        assert self.daemon.reload(self.configuration()), self.daemon.log()
+
     def stop(self):
         self.daemon.stop()
 
