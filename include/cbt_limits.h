@@ -6,6 +6,8 @@
 #define CBT_DEFAULT_MAX_GROUPS 131072
 #define CBT_MAX_CORE_MAPPINGS 1024
 /* On-link prefixes of one link in one family. */
+#define CBT_MAX_BOUNDARIES 16 /* of one link */
+#define CBT_MAX_SOURCES 16    /* of one link */
 #define CBT_MAX_LINK_PREFIXES 64
 
 #endif

@@ -107,18 +107,47 @@ static void each_statement_sets_its_fields(void **state)
 
 static void options_come_in_any_order(void **state)
 {
-    static const char *const options[] = {"preference 3", "datapath xdp", "point-to-point"};
-    struct text expected = meaning("interface e preference 3 datapath xdp point-to-point");
-    char line[128];
+    static const char *const options[] = {
+        "preference 3", "datapath xdp",         "point-to-point",     "passive",
+        "threshold 16", "boundary 239.0.0.0/8", "sources 10.0.0.0/8", "querier off",
+        "max-groups 5"};
+    const size_t count = COUNT_OF(options);
+    struct text expected = {""};
+    unsigned seed = chosen_seed();
+    size_t order[COUNT_OF(options)];
 
     (void)state;
-    for (int first = 0; first < 3; first++) {
-        for (int step = 1; step <= 2; step++) {
-            snprintf(line, sizeof(line), "interface e %s %s %s", options[first],
-                     options[(first + step) % 3], options[(first + 2 * step) % 3]);
-            assert_same(meaning(line), expected);
-        }
+    for (size_t i = 0; i < count; i++)
+        order[i] = i;
+    for (int round = 0; round < 1000; round++) {
+        char line[256] = "interface e";
+        size_t used = strlen(line), other = (size_t)rand_r(&seed) % count, first = order[0];
+
+        for (size_t i = 0; i < count; i++)
+            used += (size_t)snprintf(line + used, sizeof(line) - used, " %s", options[order[i]]);
+        if (round == 0)
+            add_line(&expected, line);
+        assert_memory_equal(meaning(line).bytes, expected.bytes, strlen(expected.bytes));
+        order[0] = order[other];
+        order[other] = first;
     }
+}
+
+static void prefix_options_repeat_up_to_their_limit(void **state)
+{
+    char line[1024] = "route-table 4294967295\ninterface e";
+    int used = (int)strlen(line);
+
+    (void)state;
+    for (int i = 0; i < CBT_MAX_BOUNDARIES; i++)
+        used += sprintf(line + used, " boundary 239.%d.0.0/16 sources 10.%d.0.0/16", i, i);
+    meaning(meaning(line).bytes);
+    assert_int_equal(config.route_table, UINT32_MAX);
+    assert_int_equal(config.interfaces[0].boundary_count, CBT_MAX_BOUNDARIES);
+    assert_string_equal(prefix_text(&config.interfaces[0].sources[15]).text, "10.15.0.0/16");
+    sprintf(line + used, " boundary 238.0.0.0/8");
+    assert_int_equal(parse(line), 1);
+    assert_says("\"238.0.0.0/8\" is one too many");
 }
 
 static void a_name_beats_a_glob_and_an_earlier_glob_a_later(void **state)
@@ -139,7 +168,13 @@ static void each_error_gives_its_line_its_word_and_what_was_expected(void **stat
         {"interface 0123456789abcdef", "\"0123456789abcdef\" is too long"},
         {"interface eth0:1", "\"eth0:1\" cannot name an interface"},
         {"interface known", "\"known\" is already named at f:1"},
-        {"interface e fast", "\"fast\"; expected preference, datapath, point-to-point or querier"},
+        {"interface e fast", "\"fast\"; expected preference, datapath, point-to-point, passive,"},
+        {"interface e threshold 256", "\"256\" is out of range; expected a number from 1 to 255"},
+        {"interface e boundary 10.0.0.0/8", "\"10.0.0.0/8\" is not within the multicast"},
+        {"interface e sources 239.0.0.0/8", "\"239.0.0.0/8\" is a range of groups"},
+        {"interface e sources 10.1.1.1/8", "beyond its length; expected 10.0.0.0/8"},
+        {"interface e max-groups 0", "\"0\" is out of range"},
+        {"route-table 4294967296", "\"4294967296\" is out of range"},
         {"interface e querier no", "\"no\"; expected on or off"},
         {"interface e preference 0", "\"0\" is out of range; expected a number from 1 to 254"},
         {"interface e preference 255", "\"255\" is out of range"},
@@ -294,6 +329,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_statement_sets_its_fields),
         cmocka_unit_test(options_come_in_any_order),
+        cmocka_unit_test(prefix_options_repeat_up_to_their_limit),
         cmocka_unit_test(a_name_beats_a_glob_and_an_earlier_glob_a_later),
         cmocka_unit_test(each_error_gives_its_line_its_word_and_what_was_expected),
         cmocka_unit_test(all_wrong_lines_are_reported),

@@ -5,7 +5,6 @@
 #include "cbtd/config.h"
 
 #include <errno.h>
-#include <fnmatch.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -13,136 +12,7 @@
 
 enum {
     HIGHEST_MAX_RTX = 100,
-    HIGHEST_MAX_GROUPS = 1 << 22,
 };
-
-struct option_rule {
-    const char *keyword;
-    bool (*parse)(struct parser *parser, void *statement);
-};
-
-static bool parse_options(struct parser *parser, const struct option_rule *rules, size_t count,
-                          void *statement)
-{
-    uint64_t seen = 0;
-
-    while (!at_line_end(parser)) {
-        int option =
-            take_keyword(parser, "option", (struct keywords){rules, count, sizeof(*rules)});
-
-        if (option < 0)
-            return false;
-        if (seen >> option & 1)
-            return parse_error(parser, "\"%s\" is repeated; expected it once", parser->previous);
-        seen |= UINT64_C(1) << option;
-        if (!rules[option].parse(parser, statement))
-            return false;
-    }
-    return true;
-}
-
-/* Returns the array, moved if it had to grow. Its capacity is the next power of two. */
-static void *append(struct parser *parser, void *array, size_t *count, const void *item,
-                    size_t size)
-{
-    if ((*count & (*count - 1)) == 0) {
-        void *grown = reallocarray(array, *count ? 2 * *count : 1, size);
-
-        if (!grown) {
-            parse_error(parser, "out of memory");
-            return array;
-        }
-        array = grown;
-    }
-    memcpy((char *)array + (*count)++ * size, item, size);
-    return array;
-}
-
-static bool parse_preference(struct parser *parser, void *statement)
-{
-    struct interface_config *interface = statement;
-    unsigned preference;
-
-    /* 0 announces a DR, and 255 is for routers with no preference (RFC 2189 section 4.1). */
-    if (!take_number(parser, 1, DEFAULT_PREFERENCE - 1, &preference))
-        return false;
-    interface->preference = (uint8_t)preference;
-    return true;
-}
-
-static bool parse_datapath(struct parser *parser, void *statement)
-{
-    const char *const modes[] = {datapath_mode_name(DATAPATH_AUTO),
-                                 datapath_mode_name(DATAPATH_XDP), datapath_mode_name(DATAPATH_TC)};
-    struct interface_config *interface = statement;
-    int mode = take_keyword(parser, "datapath", KEYWORDS(modes));
-
-    if (mode >= 0)
-        interface->datapath = (enum datapath_mode)mode;
-    return mode >= 0;
-}
-
-static bool parse_point_to_point(struct parser *parser, void *statement)
-{
-    struct interface_config *interface = statement;
-
-    (void)parser;
-    interface->point_to_point = true;
-    return true;
-}
-
-static bool parse_querier(struct parser *parser, void *statement)
-{
-    static const char *const settings[] = {"on", "off"};
-    struct interface_config *interface = statement;
-    int setting = take_keyword(parser, "setting", KEYWORDS(settings));
-
-    interface->no_query = setting == 1;
-    return setting >= 0;
-}
-
-static const struct interface_config *find_pattern(const struct config *config, const char *pattern)
-{
-    for (size_t i = 0; i < config->interface_count; i++) {
-        if (strcmp(config->interfaces[i].pattern, pattern) == 0)
-            return &config->interfaces[i];
-    }
-    return NULL;
-}
-
-static bool parse_interface(struct parser *parser)
-{
-    static const struct option_rule options[] = {
-        {"preference", parse_preference},
-        {"datapath", parse_datapath},
-        {"point-to-point", parse_point_to_point},
-        {"querier", parse_querier},
-    };
-    struct config *config = parser->config;
-    struct interface_config interface = {.place = parser->place, .preference = DEFAULT_PREFERENCE};
-
-    if (!take_interface_name(parser, true, interface.pattern))
-        return false;
-
-    const struct interface_config *earlier = find_pattern(config, interface.pattern);
-
-    if (earlier)
-        return parse_error(parser,
-                           "interface \"%s\" is already named at %s:%u; expected all its options "
-                           "on one line",
-                           interface.pattern, earlier->place.file, earlier->place.line);
-    if (config->interface_count == CONFIG_MAX_INTERFACES)
-        return parse_error(parser,
-                           "\"%s\" is one too many; expected at most %d interface statements",
-                           interface.pattern, CONFIG_MAX_INTERFACES);
-
-    /* Kept even with a wrong option, so that the joins on it are not reported as well. */
-    bool valid = parse_options(parser, options, COUNT_OF(options), &interface);
-
-    config->interfaces =
-        append(parser, config->interfaces, &config->interface_count, &interface, sizeof(interface));
-    return valid;
-}
 
 static bool parse_core_group(struct parser *parser, void *statement)
 {
@@ -153,7 +23,7 @@ static bool parse_core_group(struct parser *parser, void *statement)
 
 static bool parse_core(struct parser *parser)
 {
-    static const struct option_rule options[] = {{"group", parse_core_group}};
+    static const struct option_rule options[] = {{"group", parse_core_group, ONCE}};
     struct config *config = parser->config;
     struct core_config core = {.place = parser->place};
 
@@ -173,7 +43,8 @@ static bool parse_core(struct parser *parser)
     if (config->core_count == CBT_MAX_CORE_MAPPINGS)
         return parse_error(parser, "\"%s\" is one too many; expected at most %d core statements",
                            prefix_text(&core.mapping.groups).text, CBT_MAX_CORE_MAPPINGS);
-    config->cores = append(parser, config->cores, &config->core_count, &core, sizeof(core));
+    config->cores =
+        append_statement(parser, config->cores, &config->core_count, &core, sizeof(core));
     return true;
 }
 
@@ -187,7 +58,8 @@ static bool parse_join(struct parser *parser)
         take_keyword(parser, "option", KEYWORDS(interface)) < 0 ||
         !take_interface_name(parser, false, join.interface))
         return false;
-    config->joins = append(parser, config->joins, &config->join_count, &join, sizeof(join));
+    config->joins =
+        append_statement(parser, config->joins, &config->join_count, &join, sizeof(join));
     return true;
 }
 
@@ -207,12 +79,25 @@ static bool parse_max_groups(struct parser *parser)
            claim_setting(parser, "max-groups", &config->max_groups_place);
 }
 
+static bool parse_route_table(struct parser *parser)
+{
+    struct config *config = parser->config;
+
+    return take_number(parser, 1, UINT32_MAX, &config->route_table) &&
+           claim_setting(parser, "route-table", &config->route_table_place);
+}
+
 static const struct {
     const char *keyword;
     bool (*parse)(struct parser *parser);
 } statements[] = {
-    {"interface", parse_interface}, {"core", parse_core},       {"join", parse_join},
-    {"timer", parse_timer},         {"max-rtx", parse_max_rtx}, {"max-groups", parse_max_groups},
+    {"interface", parse_interface},
+    {"core", parse_core},
+    {"join", parse_join},
+    {"timer", parse_timer},
+    {"max-rtx", parse_max_rtx},
+    {"max-groups", parse_max_groups},
+    {"route-table", parse_route_table},
 };
 
 static void parse_line(struct parser *parser, char *line, size_t size)
@@ -328,22 +213,4 @@ void config_free(struct config *config)
     free(config->cores);
     free(config->joins);
     *config = (struct config){0};
-}
-
-bool config_is_glob(const char *pattern)
-{
-    return strpbrk(pattern, "*?[") != NULL;
-}
-
-const struct interface_config *config_match_interface(const struct config *config, const char *name)
-{
-    const struct interface_config *match = find_pattern(config, name);
-
-    for (size_t i = 0; i < config->interface_count && !match; i++) {
-        const char *pattern = config->interfaces[i].pattern;
-
-        if (config_is_glob(pattern) && fnmatch(pattern, name, 0) == 0)
-            match = &config->interfaces[i];
-    }
-    return match;
 }

@@ -9,7 +9,7 @@
 
 enum {
     CONFIG_PATTERN_SIZE = 64,
-    CONFIG_STATEMENT_SIZE = 256,
+    CONFIG_STATEMENT_SIZE = 256 + (CBT_MAX_BOUNDARIES + CBT_MAX_SOURCES) * (10 + PREFIX_TEXT_SIZE),
     CONFIG_MAX_INTERFACES = 4096,
     CONFIG_MAX_FILE_SIZE = 64 << 20,
 };
@@ -27,6 +27,11 @@ struct interface_config {
     enum datapath_mode datapath;
     bool point_to_point;
     bool no_query;
+    bool passive;
+    unsigned threshold;  /* a packet crosses only with a TTL above it; 0 if not set */
+    unsigned max_groups; /* 0 for no limit of its own */
+    unsigned boundary_count, source_count;
+    struct prefix boundaries[CBT_MAX_BOUNDARIES], sources[CBT_MAX_SOURCES];
 };
 
 struct core_config {
@@ -55,6 +60,8 @@ struct config {
     size_t interface_count, core_count, join_count;
     struct intervals intervals;
     unsigned max_groups;
+    unsigned route_table; /* 0 for the routes that the kernel itself would use */
+    struct config_place route_table_place;
     struct config_place timer_places[TIMER_COUNT], max_rtx_place, max_groups_place;
 };
 

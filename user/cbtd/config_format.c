@@ -3,18 +3,6 @@
 
 #include "cbtd/config_words.h"
 
-static void format_interface(const struct interface_config *interface, char *text)
-{
-    char preference[24] = "";
-
-    if (interface->preference != DEFAULT_PREFERENCE)
-        snprintf(preference, sizeof(preference), " preference %u", interface->preference);
-    snprintf(text, CONFIG_STATEMENT_SIZE, "interface %s%s datapath %s%s%s", interface->pattern,
-             preference, datapath_mode_name(interface->datapath),
-             interface->point_to_point ? " point-to-point" : "",
-             interface->no_query ? " querier off" : "");
-}
-
 /* Says whether the index falls among the next `count` statements, and otherwise steps over them. */
 static bool among(size_t *index, size_t count)
 {
@@ -49,6 +37,9 @@ bool config_statement(const struct config *config, size_t index, char text[CONFI
     } else if (among(&index, 1)) {
         snprintf(text, CONFIG_STATEMENT_SIZE, "max-groups %u", config->max_groups);
         *place = config->max_groups_place;
+    } else if (among(&index, config->route_table != 0)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "route-table %u", config->route_table);
+        *place = config->route_table_place;
     } else {
         return false;
     }

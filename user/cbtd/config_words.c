@@ -4,6 +4,7 @@
 #include <inttypes.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <strings.h>
 
 #include "linux/text.h"
@@ -104,6 +105,43 @@ int take_keyword(struct parser *parser, const char *what, struct keywords keywor
     }
     parse_error(parser, "unknown %s \"%.80s\"; expected %s", what, word, expected);
     return -1;
+}
+
+bool parse_options(struct parser *parser, const struct option_rule *rules, size_t count,
+                   void *statement)
+{
+    uint64_t seen = 0;
+
+    while (!at_line_end(parser)) {
+        int option =
+            take_keyword(parser, "option", (struct keywords){rules, count, sizeof(*rules)});
+
+        if (option < 0)
+            return false;
+        if (rules[option].occurs == ONCE && seen >> option & 1)
+            return parse_error(parser, "\"%s\" is repeated; expected it once", parser->previous);
+        seen |= UINT64_C(1) << option;
+        if (!rules[option].parse(parser, statement))
+            return false;
+    }
+    return true;
+}
+
+/* The array's capacity is the next power of two. */
+void *append_statement(struct parser *parser, void *array, size_t *count, const void *item,
+                       size_t size)
+{
+    if ((*count & (*count - 1)) == 0) {
+        void *grown = reallocarray(array, *count ? 2 * *count : 1, size);
+
+        if (!grown) {
+            parse_error(parser, "out of memory");
+            return array;
+        }
+        array = grown;
+    }
+    memcpy((char *)array + (*count)++ * size, item, size);
+    return array;
 }
 
 /* Stops growing above UINT32_MAX, so that a huge number stays too large instead of wrapping. */
@@ -241,25 +279,47 @@ static bool holds_routable_group(const struct prefix *prefix)
     return addr_is_routable_group(&prefix->addr) || addr_is_routable_group(&last);
 }
 
-bool take_group_prefix(struct parser *parser, struct prefix *prefix)
+static bool take_prefix(struct parser *parser, const char *expected, struct prefix *prefix)
 {
-    static const char expected[] = "a range of IPv4 groups, such as 239.0.0.0/8";
     const char *word = take_word(parser, expected);
 
     if (!word)
         return false;
     if (!prefix_parse(word, prefix))
         return refuse(parser, "is not a prefix", expected);
-    if (!check_family(parser, &prefix->addr, expected))
-        return false;
+    return check_family(parser, &prefix->addr, expected);
+}
 
+static bool check_host_bits(struct parser *parser, const struct prefix *prefix)
+{
     struct prefix network = prefix_of(&prefix->addr, prefix->length);
 
+    return prefix_equal(prefix, &network) ||
+           refuse(parser, "has bits set beyond its length", prefix_text(&network).text);
+}
+
+bool take_source_prefix(struct parser *parser, struct prefix *prefix)
+{
+    static const char expected[] = "a range of IPv4 senders, such as 10.2.0.0/16";
+
+    if (!take_prefix(parser, expected, prefix))
+        return false;
+    if (addr_is_multicast(&prefix->addr))
+        return refuse(parser, "is a range of groups", expected);
+    return check_host_bits(parser, prefix);
+}
+
+bool take_group_prefix(struct parser *parser, struct prefix *prefix)
+{
+    static const char expected[] = "a range of IPv4 groups, such as 239.0.0.0/8";
+
+    if (!take_prefix(parser, expected, prefix))
+        return false;
     if (!addr_is_multicast(&prefix->addr) ||
         prefix->length < prefix_all_groups(addr_family(&prefix->addr)).length)
         return refuse(parser, "is not within the multicast addresses", expected);
-    if (!prefix_equal(prefix, &network))
-        return refuse(parser, "has bits set beyond its length", prefix_text(&network).text);
+    if (!check_host_bits(parser, prefix))
+        return false;
     return holds_routable_group(prefix) || refuse_unrouted(parser, expected);
 }
 

@@ -23,6 +23,19 @@ struct keywords {
 
 #define KEYWORDS(table) ((struct keywords){table, COUNT_OF(table), sizeof((table)[0])})
 
+struct option_rule {
+    const char *keyword;
+    bool (*parse)(struct parser *parser, void *statement);
+    enum {
+        ONCE,
+        REPEATABLE
+    } occurs;
+};
+
+enum {
+    HIGHEST_MAX_GROUPS = 1 << 22
+};
+
 struct duration_text {
     char text[24];
 };
@@ -43,10 +56,22 @@ bool take_duration(struct parser *parser, usec_t *duration);
 bool take_router_address(struct parser *parser, struct addr *addr);
 bool take_group(struct parser *parser, struct addr *group);
 bool take_group_prefix(struct parser *parser, struct prefix *prefix);
+bool take_source_prefix(struct parser *parser, struct prefix *prefix);
 bool take_interface_name(struct parser *parser, bool allow_glob, char *name);
+
+/* Takes the rest of the line as options, in any order. */
+bool parse_options(struct parser *parser, const struct option_rule *rules, size_t count,
+                   void *statement);
+/* Returns the array, moved if it had to grow. */
+void *append_statement(struct parser *parser, void *array, size_t *count, const void *item,
+                       size_t size);
 
 /* In the largest unit that keeps it exact. */
 struct duration_text duration_text(usec_t duration);
+
+/* config_interface.c */
+bool parse_interface(struct parser *parser);
+void format_interface(const struct interface_config *interface, char text[CONFIG_STATEMENT_SIZE]);
 
 /* config_timers.c */
 bool parse_timer(struct parser *parser);
