@@ -6,35 +6,38 @@
 #include <stdlib.h>
 #include <strings.h>
 
+#include "cbtctl/commands.h"
 #include "cbtctl/views.h"
 #include "cbtd/control_protocol.h"
-
-enum {
-    EXIT_USAGE = 2
-};
 
 /* A list of words ends with one that has no name. */
 struct word {
     const char *name, *help;
     const struct word *followers; /* NULL if the command ends here */
     view *draw, *print;
+    action *run;           /* in place of the views */
+    const char *arguments; /* as the help shows them; NULL if there are none */
 };
 
 static const struct word reports[] = {
-    {"interfaces", "each interface's state, roles and data path", NULL, draw_interfaces,
-     print_rows},
-    {"groups", "the trees that this router is on or is joining", NULL, draw_groups, print_rows},
-    {"members", "the groups that hosts have joined, by interface", NULL, draw_members, print_rows},
-    {"cores", "the core of each range of groups, and the route to it", NULL, draw_cores,
-     print_rows},
-    {"counters", "traffic, control messages, and drops by reason", NULL, draw_counters,
-     print_counters},
-    {"config", "the configuration in force, with its defaults", NULL, draw_config, print_rows},
+    {"interfaces", "each interface's state, roles and data path", .draw = draw_interfaces,
+     .print = print_rows},
+    {"groups", "the trees that this router is on or is joining", .draw = draw_groups,
+     .print = print_rows},
+    {"members", "the groups that hosts have joined, by interface", .draw = draw_members,
+     .print = print_rows},
+    {"cores", "the core of each range of groups, and the route to it", .draw = draw_cores,
+     .print = print_rows},
+    {"counters", "traffic, control messages, and drops by reason", .draw = draw_counters,
+     .print = print_counters},
+    {"config", "the configuration in force, with its defaults", .draw = draw_config,
+     .print = print_rows},
     {0},
 };
 
 static const struct word commands[] = {
-    {"show", "an overview (the default)", reports, NULL, NULL},
+    {"show", "an overview (the default)", .followers = reports},
+    {"reload", "read the configuration again, and apply what has changed", .run = run_reload},
     {0},
 };
 
@@ -95,21 +98,29 @@ static const struct word *find_word(const struct word *words, const char *typed)
     refuse_word(words, typed, matches > 1);
 }
 
-static const struct word *find_command(char **typed)
+static const struct word *find_command(struct invocation *invocation)
 {
+    char **typed = invocation->arguments;
     const struct word *word = *typed ? find_word(commands, *typed++) : &commands[0];
 
-    for (; *typed; typed++) {
+    for (; *typed && !word->arguments; typed++) {
         if (!word->followers)
             errx(EXIT_USAGE, "unexpected \"%s\"; expected nothing after \"%s\"", *typed,
                  word->name);
         word = find_word(word->followers, *typed);
     }
+    invocation->arguments = typed;
     return word;
 }
 
-static bool run(const struct word *command, const char *socket_path, bool json)
+static bool run(struct invocation *invocation)
 {
+    const struct word *command = find_command(invocation);
+    const char *socket_path = invocation->socket_path;
+    bool json = invocation->json;
+
+    if (command->run)
+        return command->run(invocation);
     if (!command->draw)
         return show_overview(socket_path, json);
     if (!show_report(socket_path, command->name, json ? command->print : command->draw))
@@ -127,17 +138,16 @@ int main(int argc, char **argv)
         {"version", no_argument, NULL, 'V'},
         {0},
     };
-    const char *socket_path = CONTROL_DEFAULT_SOCKET;
-    bool json = false;
+    struct invocation invocation = {.socket_path = CONTROL_DEFAULT_SOCKET};
 
     setlocale(LC_CTYPE, "");
     for (int option; (option = getopt_long(argc, argv, "s:jh", long_options, NULL)) != -1;) {
         switch (option) {
         case 's':
-            socket_path = optarg;
+            invocation.socket_path = optarg;
             break;
         case 'j':
-            json = true;
+            invocation.json = true;
             break;
         case 'h':
             print_usage();
@@ -149,8 +159,9 @@ int main(int argc, char **argv)
             errx(EXIT_USAGE, "run \"cbtctl --help\" for the options");
         }
     }
+    invocation.arguments = argv + optind;
 
-    bool success = run(find_command(argv + optind), socket_path, json);
+    bool success = run(&invocation);
 
     if (fflush(stdout) != 0 || ferror(stdout))
         err(EXIT_FAILURE, "cannot write the output");

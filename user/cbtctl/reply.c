@@ -86,30 +86,53 @@ static const char *take_closing_line(struct reply *reply)
     return reply->end;
 }
 
-bool reply_fetch(struct reply *reply, const char *socket_path, const char *report)
+static int send_request(const char *socket_path, const char *request)
 {
-    char request[CONTROL_MAX_REQUEST];
+    char line[CONTROL_MAX_REQUEST];
     int fd = connect_to(socket_path);
+
+    snprintf(line, sizeof(line), "%s\n", request);
+    /* If this fails, the daemon has closed the connection and its reply says why. */
+    if (fd >= 0)
+        send(fd, line, strlen(line), MSG_NOSIGNAL);
+    return fd;
+}
+
+bool reply_request(struct reply *reply, const char *socket_path, const char *request)
+{
+    int fd = send_request(socket_path, request);
 
     *reply = (struct reply){0};
     if (fd < 0)
         return false;
-    snprintf(request, sizeof(request), "show %s\n", report);
-    /* If this fails, the daemon has closed the connection and its reply says why. */
-    send(fd, request, strlen(request), MSG_NOSIGNAL);
 
     int error = read_all(fd, reply);
     const char *closing = take_closing_line(reply);
 
     close(fd);
-    if (strcmp(closing, CONTROL_OK) == 0)
-        return true;
     if (strncmp(closing, CONTROL_ERROR, strlen(CONTROL_ERROR)) == 0)
-        warnx("%s", closing + strlen(CONTROL_ERROR));
-    else if (error == EAGAIN)
+        reply->failure = closing + strlen(CONTROL_ERROR);
+    if (reply->failure || strcmp(closing, CONTROL_OK) == 0)
+        return true;
+    if (error == EAGAIN)
         warnx("no answer for %d s; %s", PATIENCE_SECONDS, remedy(error));
     else
         warnx("the reply was cut short; see whether cbtd is still running");
+    reply_free(reply);
+    return false;
+}
+
+bool reply_check(const struct reply *reply)
+{
+    if (reply->failure)
+        warnx("%s", reply->failure);
+    return !reply->failure;
+}
+
+bool reply_fetch(struct reply *reply, const char *socket_path, const char *request)
+{
+    if (reply_request(reply, socket_path, request) && reply_check(reply))
+        return true;
     reply_free(reply);
     return false;
 }

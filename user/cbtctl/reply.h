@@ -8,11 +8,16 @@
 /* The rows stay text until they are wanted, which keeps 100,000 of them small. */
 struct reply {
     char *text;
-    char *cursor, *end; /* the rows not yet taken */
+    char *cursor, *end;  /* the rows not yet taken */
+    const char *failure; /* the daemon's message, or NULL if it closed with "ok" */
 };
 
 /* Reads the whole reply, so that a slow reader of the output never holds up the daemon. */
-bool reply_fetch(struct reply *reply, const char *socket_path, const char *report);
+bool reply_request(struct reply *reply, const char *socket_path, const char *request);
+/* False if the daemon closed the reply with an error. */
+bool reply_check(const struct reply *reply);
+/* Both of those. There is nothing to free on failure. */
+bool reply_fetch(struct reply *reply, const char *socket_path, const char *request);
 void reply_free(struct reply *reply);
 /* The next row as it was sent, or NULL after the last. */
 const char *reply_next_text(struct reply *reply);

@@ -4,6 +4,7 @@
 #include <string.h>
 
 #include "cbtctl/table.h"
+#include "cbtd/control_protocol.h"
 
 enum {
     OVERVIEW_MAX_GROUPS = 50
@@ -189,9 +190,11 @@ void print_rows(struct reply *reply)
 
 bool show_report(const char *socket_path, const char *report, view *print)
 {
+    char request[CONTROL_MAX_REQUEST];
     struct reply reply;
 
-    if (!reply_fetch(&reply, socket_path, report))
+    snprintf(request, sizeof(request), "show %s", report);
+    if (!reply_fetch(&reply, socket_path, request))
         return false;
     print(&reply);
     reply_free(&reply);
@@ -238,7 +241,7 @@ bool show_overview(const char *socket_path, bool json)
 {
     struct reply reply;
 
-    if (!reply_fetch(&reply, socket_path, "status"))
+    if (!reply_fetch(&reply, socket_path, "show status"))
         return false;
 
     json_t *status = reply_next(&reply);

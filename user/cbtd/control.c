@@ -70,10 +70,11 @@ static bool await(struct client *client, short what)
     return client->event && event_add(client->event, &patience) == 0;
 }
 
-static void finish_reply(struct client *client, const char *closing_line)
+static void finish_reply(struct client *client, const char *failure)
 {
     report_end(&client->report);
-    evbuffer_add_printf(client->output, "%s\n", closing_line);
+    evbuffer_add_printf(client->output, "%s%s\n", failure ? CONTROL_ERROR : CONTROL_OK,
+                        failure ? failure : "");
 }
 
 static int add_text(const char *text, size_t size, void *output)
@@ -86,12 +87,14 @@ static void add_row(struct client *client)
     json_t *row = NULL;
     enum row_status status = report_next(&client->report, &row);
 
-    if (status == ROW_END)
-        finish_reply(client, CONTROL_OK);
-    else if (status == ROW_READY &&
-             (!row || json_dump_callback(row, add_text, client->output, JSON_COMPACT) < 0 ||
-              add_text("\n", 1, client->output) < 0))
-        finish_reply(client, "\n" CONTROL_ERROR "cbtd could not gather the answer");
+    if (status == ROW_END) {
+        finish_reply(client, client->report.failure);
+    } else if (status == ROW_READY &&
+               (!row || json_dump_callback(row, add_text, client->output, JSON_COMPACT) < 0 ||
+                add_text("\n", 1, client->output) < 0)) {
+        add_text("\n", 1, client->output);
+        finish_reply(client, "cbtd could not gather the answer");
+    }
     json_decref(row);
 }
 
@@ -124,14 +127,14 @@ static bool read_request(struct client *client)
     case REQUEST_INCOMPLETE:
         return true;
     case REQUEST_TOO_LONG:
-        finish_reply(client, CONTROL_ERROR "the request is too long");
+        finish_reply(client, "the request is too long");
         break;
     case REQUEST_UNKNOWN:
-        finish_reply(client, CONTROL_ERROR "cbtd " CBTD_VERSION " does not know this request");
+        finish_reply(client, "cbtd " CBTD_VERSION " does not know this request");
         break;
     case REQUEST_SHOW:
         if (!report_begin(&client->report, client->control->daemon, type))
-            finish_reply(client, CONTROL_ERROR "cbtd is out of memory");
+            finish_reply(client, "cbtd is out of memory");
         break;
     }
     return await(client, EV_WRITE);

@@ -40,8 +40,16 @@ enum row_status report_next(struct report *report, json_t **row)
     return status;
 }
 
+enum row_status report_next_prepared(struct report *report, json_t **row)
+{
+    *row = json_incref(json_array_get(report->rows, report->position));
+    return *row ? ROW_READY : ROW_END;
+}
+
 void report_end(struct report *report)
 {
+    json_decref(report->rows);
+    report->rows = NULL;
     key_queue_free(&report->keys);
     report->type = NULL;
 }

@@ -1,6 +1,7 @@
 /*
  * The answers to "show", as rows of JSON made one at a time. A report notes the keys of its rows
  * at the start, and reads each row's state when its turn comes; what has gone by then is skipped.
+ * A reload may come between any two rows, so a report keeps no pointer into the configuration.
  *
  * Scripts rely on the field names. Times are in seconds, and what does not apply is null.
  */
@@ -23,7 +24,9 @@ struct report {
     struct daemon *daemon;
     struct key_queue keys;
     unsigned slices_listed;
-    size_t position; /* how many rows came before, skipped ones too */
+    size_t position;     /* how many rows came before, skipped ones too */
+    json_t *rows;        /* of a short report that is made all at once */
+    const char *failure; /* fixed text that closes the reply in place of "ok" */
 };
 
 struct report_type {
@@ -34,11 +37,13 @@ struct report_type {
 };
 
 extern const struct report_type interfaces_report, groups_report, members_report, cores_report,
-    counters_report, config_report, status_report;
+    counters_report, config_report, status_report, reload_report;
 
 const struct report_type *report_type_named(const char *name);
 bool report_begin(struct report *report, struct daemon *daemon, const struct report_type *type);
 enum row_status report_next(struct report *report, json_t **row);
+/* The next_row of a report that has filled in `rows`. */
+enum row_status report_next_prepared(struct report *report, json_t **row);
 /* Allowed on a report that is zeroed or has ended. */
 void report_end(struct report *report);
 

@@ -3,9 +3,17 @@
 #include "cbtd/control_protocol.h"
 #include "cbtd/report.h"
 
-enum request_status request_parse(const char *bytes, size_t size, const struct report_type **type)
+static const struct report_type *find_type(const char *line)
 {
     static const char show[] = "show ";
+
+    if (strncmp(line, show, strlen(show)) == 0)
+        return report_type_named(line + strlen(show));
+    return strcmp(line, reload_report.name) == 0 ? &reload_report : NULL;
+}
+
+enum request_status request_parse(const char *bytes, size_t size, const struct report_type **type)
+{
     const char *end = memchr(bytes, '\n', size < CONTROL_MAX_REQUEST ? size : CONTROL_MAX_REQUEST);
     char line[CONTROL_MAX_REQUEST] = "";
 
@@ -13,8 +21,8 @@ enum request_status request_parse(const char *bytes, size_t size, const struct r
         return size < CONTROL_MAX_REQUEST ? REQUEST_INCOMPLETE : REQUEST_TOO_LONG;
     size = (size_t)(end - bytes);
     memcpy(line, bytes, size);
-    if (strlen(line) != size || strncmp(line, show, strlen(show)) != 0)
+    if (strlen(line) != size)
         return REQUEST_UNKNOWN;
-    *type = report_type_named(line + strlen(show));
+    *type = find_type(line);
     return *type ? REQUEST_SHOW : REQUEST_UNKNOWN;
 }
