@@ -367,7 +367,7 @@ void echo_retime(struct link *link)
     struct env *env = &link->router->env;
 
     for (struct parent *parent = link->parents; parent; parent = parent->next) {
-        for (struct group *group = parent->groups; group; group = group->parent_next)
+        for (struct group *group = parent->groups; group; group = group->line_next)
             group->refreshed_at = env->now;
         timer_start(env, &parent->echo, 0, echo_due);
         timer_start(env, &parent->expiry, 0, expiry_due);
