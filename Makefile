@@ -33,7 +33,7 @@ HARDEN = -fPIE -fstack-protector-strong -fstack-clash-protection -Wformat-securi
 SANITIZE = -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer
 
 PROTO_LIBS := -lsodium
-LINUX_LIBS := -lxdp -lbpf -lmnl -pthread $(PROTO_LIBS)
+LINUX_LIBS := -lxdp -lbpf -lmnl -lcap-ng -pthread $(PROTO_LIBS)
 CBTD_LIBS := -levent_core -ljansson $(LINUX_LIBS)
 CBTCTL_LIBS := -ljansson -lsmartcols
 

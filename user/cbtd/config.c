@@ -9,6 +9,7 @@
 #include <stdlib.h>
 
 #include "cbtd/config_words.h"
+#include "linux/privileged.h"
 
 enum {
     HIGHEST_MAX_RTX = 100,
@@ -145,7 +146,7 @@ void config_add_text(struct config *config, struct config_place start, const voi
 /* By reading rather than by its size, as it may be a pipe. Returns 0 or an errno. */
 static int read_whole(const char *path, char **bytes, size_t *size)
 {
-    FILE *file = fopen(path, "re");
+    FILE *file = privileged_fopen(path);
     int error = file ? 0 : errno;
 
     for (size_t capacity = BUFSIZ; !error && !feof(file); capacity *= 2) {

@@ -14,6 +14,7 @@
 
 #include "cbtd/control_protocol.h"
 #include "cbtd/report.h"
+#include "linux/privileged.h"
 
 #define CLIENT_PATIENCE (30 * SECOND)
 #define ACCEPT_PAUSE SECOND
@@ -260,6 +261,17 @@ static bool listen_privately(struct control *control)
            event_add(control->listener, NULL) == 0;
 }
 
+static int remove_socket(void *context, unsigned unused)
+{
+    const struct control *control = context;
+    struct stat file;
+
+    (void)unused;
+    if (lstat(control->address.sun_path, &file) < 0 || file.st_ino != control->inode)
+        return 0;
+    return unlink(control->address.sun_path);
+}
+
 struct control *control_open(struct daemon *daemon, const char *path)
 {
     struct sockaddr_un address;
@@ -276,8 +288,10 @@ struct control *control_open(struct daemon *daemon, const char *path)
 
     if (control) {
         *control = (struct control){.daemon = daemon, .address = address, .fd = -1};
-        if (listen_privately(control))
+        if (listen_privately(control)) {
+            privileged_allow(remove_socket, control);
             return control;
+        }
     }
     log_error("cannot listen on %s: %s; give -s a path in a folder that cbtd may write to", path,
               strerror(errno));
@@ -288,14 +302,12 @@ struct control *control_open(struct daemon *daemon, const char *path)
 void control_close(struct control *control)
 {
     struct client *client, *next;
-    struct stat file;
 
     if (!control)
         return;
     DL_FOREACH_SAFE(control->clients, client, next)
         drop_client(client);
-    if (lstat(control->address.sun_path, &file) == 0 && file.st_ino == control->inode)
-        unlink(control->address.sun_path);
+    privileged_call(remove_socket, control, 0);
     if (control->listener)
         event_free(control->listener);
     if (control->resume)

@@ -12,6 +12,7 @@
 #include "cbtd/instance.h"
 #include "cbtd/reload.h"
 #include "linux/netlink.h"
+#include "linux/privileged.h"
 #include "linux/privileges.h"
 
 #define TICK (DATAPATH_TICK_MS * MILLISECOND)
@@ -211,11 +212,39 @@ static bool start_links(struct daemon *daemon)
     return true;
 }
 
+static void ignore_error(void *context, struct config_place place, const char *message)
+{
+    (void)context, (void)place, (void)message;
+}
+
+static void survey_config(const void *source)
+{
+    struct config_errors errors = {.report = ignore_error};
+    struct config config = {0};
+
+    config_load(&config, source, &errors);
+    config_free(&config);
+}
+
+/* Before the first packet is read. */
+static bool drop_privileges(struct daemon *daemon, const struct daemon_options *options,
+                            const struct identity *identity)
+{
+    datapath_prepare_drop(daemon->datapath);
+
+    int error = privileged_start(survey_config, &options->source);
+
+    if (error)
+        return fail("start the privileged process", -error);
+    return privileges_drop(identity) && datapath_finish_drop(daemon->datapath) == 0;
+}
+
 static bool start(struct daemon *daemon, const struct daemon_options *options)
 {
     struct datapath_options datapath = {options->pin_dir, daemon->config->max_groups};
+    struct identity identity;
 
-    if (!privileges_suffice())
+    if (!privileges_suffice() || !privileges_find_user(options->user, &identity))
         return false;
     if (!open_loop(daemon))
         return fail("start the event loop", errno);
@@ -228,7 +257,7 @@ static bool start(struct daemon *daemon, const struct daemon_options *options)
         return fail("follow interfaces and routes through netlink", errno);
     if (!instances_start(daemon) || !cores_start(daemon))
         return fail("start the protocol", errno);
-    if (!start_links(daemon))
+    if (!start_links(daemon) || !drop_privileges(daemon, options, &identity))
         return false;
     cores_refresh(daemon);
     tick(daemon);
@@ -253,6 +282,7 @@ static void stop(struct daemon *daemon)
     datapath_close(daemon->datapath);
     /* Last of what others can see, so that a daemon that follows finds everything released. */
     control_close(daemon->control);
+    privileged_stop();
     for (size_t i = 0; i < daemon->watch_count; i++) {
         if (daemon->watches[i].event)
             event_free(daemon->watches[i].event);

@@ -17,6 +17,7 @@
 struct daemon_options {
     const char *socket_path;
     const char *pin_dir;
+    const char *user; /* NULL for the default */
     struct config_source source;
 };
 

@@ -18,12 +18,14 @@ enum {
 
 static const char usage[] =
     "Usage: cbtd [-c FILE] [-s SOCKET] [--pin-dir DIR] [-e STATEMENT]... [--check] [-v]\n"
+    "            [--user NAME]\n"
     "Route IPv4 multicast over Core Based Trees (RFC 2189).\n"
     "\n"
     "  -c FILE        read this configuration (default " DEFAULT_CONFIG ", or none with -e)\n"
     "  -e STATEMENT   add a configuration statement; may be repeated\n"
     "  -s SOCKET      listen for cbtctl here (default " CONTROL_DEFAULT_SOCKET ")\n"
     "  --pin-dir DIR  pin the BPF maps here (default " DEFAULT_PIN_DIR ")\n"
+    "  --user NAME    run as this user once started (default cbtd, else nobody)\n"
     "  --check        check the configuration and exit; needs no privileges\n"
     "  -v             also log each group's events\n"
     "  -h, --help     show this text\n"
@@ -47,11 +49,9 @@ static int refuse_usage(void)
 static int read_arguments(int argc, char **argv, struct arguments *arguments)
 {
     static const struct option long_options[] = {
-        {"pin-dir", required_argument, NULL, 'p'},
-        {"check", no_argument, NULL, 'k'},
-        {"help", no_argument, NULL, 'h'},
-        {"version", no_argument, NULL, 'V'},
-        {0},
+        {"pin-dir", required_argument, NULL, 'p'}, {"user", required_argument, NULL, 'u'},
+        {"check", no_argument, NULL, 'k'},         {"help", no_argument, NULL, 'h'},
+        {"version", no_argument, NULL, 'V'},       {0},
     };
     const char **next_statement = arguments->daemon.source.statements;
 
@@ -72,6 +72,9 @@ static int read_arguments(int argc, char **argv, struct arguments *arguments)
             break;
         case 'p':
             arguments->daemon.pin_dir = optarg;
+            break;
+        case 'u':
+            arguments->daemon.user = optarg;
             break;
         case 'k':
             arguments->check = true;

@@ -312,16 +312,38 @@ int datapath_open(const struct datapath_options *options, struct datapath **resu
     return 0;
 }
 
+static int unpin_task(void *context, unsigned unused)
+{
+    struct datapath *datapath = context;
+
+    (void)unused;
+    unpin_maps(datapath);
+    return rmdir(datapath->pin_dir);
+}
+
+void datapath_prepare_drop(struct datapath *datapath)
+{
+    pool_pause(datapath->pool);
+    allow_xdp_tasks(datapath);
+    if (datapath->pin_dir)
+        privileged_allow(unpin_task, datapath);
+}
+
+int datapath_finish_drop(struct datapath *datapath)
+{
+    int error = pool_resume(datapath->pool);
+
+    return error ? datapath_failed(datapath, error, "start a thread") : 0;
+}
+
 void datapath_close(struct datapath *datapath)
 {
     if (!datapath)
         return;
     for (link_id link = 0; link < CBT_MAX_LINKS; link++)
         datapath_remove_link(datapath, link);
-    if (datapath->pin_dir) {
-        unpin_maps(datapath);
-        rmdir(datapath->pin_dir);
-    }
+    if (datapath->pin_dir)
+        privileged_call(unpin_task, datapath, 0);
     pool_close(datapath->pool);
     groups_close(datapath);
     sets_close(datapath);

@@ -24,6 +24,10 @@ int datapath_open(const struct datapath_options *options, struct datapath **resu
 /* Detaches, unpins and frees. NULL is allowed. */
 void datapath_close(struct datapath *datapath);
 
+/* Around the drop of privileges: between the two, the data plane has no thread of its own. */
+void datapath_prepare_drop(struct datapath *datapath);
+int datapath_finish_drop(struct datapath *datapath);
+
 /* Forwarding stops this long from now, unless the lease is renewed again. */
 int datapath_renew_lease(struct datapath *datapath, unsigned milliseconds);
 

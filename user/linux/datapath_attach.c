@@ -124,7 +124,7 @@ static bool is_ours(const struct xdp_program *program)
 }
 
 /* By name, so that it also finds the program of a daemon that was killed. */
-void detach_xdp(unsigned ifindex)
+static void remove_xdp(unsigned ifindex)
 {
     uint32_t id = 0;
 
@@ -204,6 +204,30 @@ static int attach_xdp(struct datapath *datapath, unsigned ifindex)
     if (!error)
         datapath->lacks_dispatcher = runs_alone(ifindex);
     return error;
+}
+
+/* libxdp finds programs by id, which takes CAP_SYS_ADMIN. */
+static int attach_task(void *datapath, unsigned ifindex)
+{
+    return attach_xdp(datapath, ifindex);
+}
+
+static int detach_task(void *unused, unsigned ifindex)
+{
+    (void)unused;
+    remove_xdp(ifindex);
+    return 0;
+}
+
+void detach_xdp(unsigned ifindex)
+{
+    privileged_call(detach_task, NULL, ifindex);
+}
+
+void allow_xdp_tasks(struct datapath *datapath)
+{
+    privileged_allow(attach_task, datapath);
+    privileged_allow(detach_task, NULL);
 }
 
 static bool ask_ethtool(const char *name, void *command)
@@ -290,7 +314,7 @@ bool choose_xdp(struct datapath *datapath, struct attached_link *link, const cha
 
     if (obstacle || link->entry.datapath != CBT_HOOK_XDP) {
         detach_xdp(link->entry.ifindex);
-        error = obstacle ? 0 : attach_xdp(datapath, link->entry.ifindex);
+        error = obstacle ? 0 : privileged_call(attach_task, datapath, link->entry.ifindex);
     }
     if (error)
         snprintf(link->reason, sizeof(link->reason), "%s (%s)", xdp_refusal(error),

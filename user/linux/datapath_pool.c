@@ -222,15 +222,27 @@ int pool_open(int devmaps_fd, int counters_fd, unsigned max_blocks, struct pool 
     return error;
 }
 
-void pool_close(struct pool *pool)
+void pool_pause(struct pool *pool)
 {
-    if (!pool)
-        return;
     pthread_mutex_lock(&pool->lock);
     pool->stopping = true;
     unlock_and_wake(pool);
     if (pool->has_thread)
         pthread_join(pool->thread, NULL);
+    pool->has_thread = false;
+}
+
+int pool_resume(struct pool *pool)
+{
+    pool->stopping = false;
+    return start_thread(pool);
+}
+
+void pool_close(struct pool *pool)
+{
+    if (!pool)
+        return;
+    pool_pause(pool);
     for (unsigned number = 1; number <= pool->devmap_count; number++)
         close(pool->devmaps[number].fd);
     for (unsigned index = 0; index < pool->block_count; index++)

@@ -20,6 +20,9 @@ int pool_create_counter_block(void);
 
 int pool_open(int devmaps_fd, int counters_fd, unsigned max_blocks, struct pool **result);
 void pool_close(struct pool *pool);
+/* End the thread, and start another. */
+void pool_pause(struct pool *pool);
+int pool_resume(struct pool *pool);
 /* The thread's last failure as a negative errno, or 0. Asking lets it try again. */
 int pool_take_error(struct pool *pool);
 

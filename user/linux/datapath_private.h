@@ -13,6 +13,7 @@
 #include "linux/datapath_pool.h"
 #include "linux/log.h"
 #include "linux/map_rows.h"
+#include "linux/privileged.h"
 
 #include "cbt.skel.h"
 
@@ -87,6 +88,7 @@ void detach_tc(struct attached_link *link);
 /* Attaches or detaches XDP as the link allows, and writes down why. Returns whether it is on. */
 bool choose_xdp(struct datapath *datapath, struct attached_link *link, const char *kind);
 void detach_xdp(unsigned ifindex);
+void allow_xdp_tasks(struct datapath *datapath);
 
 /* datapath_sets.c */
 int sets_open(struct datapath *datapath);
