@@ -2,9 +2,12 @@
 # no change here.
 #
 #   make               the daemon and the client, in $(BUILD)
+#   make install       copy them under PREFIX (/usr/local) and DESTDIR; uninstall undoes it
+#   make deb           a Debian package, in $(BUILD)/deb
 #   make demo          a small network in namespaces (root); KEEP=1 leaves it running
 #   make test          unit, simulator, BPF and namespace tests (root)
 #   make vmtest        BPF and namespace tests on Debian's 6.1 and 6.12 kernels (root)
+#   make install-test  the package and `make install`, tried in a throwaway root (root)
 #   make sim           the simulator on all cores; SEEDS=N sets how many networks it tries
 #   make bench         speed and scale (root); BENCH=--help lists its parts and options
 #   make lint, format  check or apply the code style
@@ -34,7 +37,7 @@ SANITIZE = -fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-fram
 
 PROTO_LIBS := -lsodium
 LINUX_LIBS := -lxdp -lbpf -lmnl -lcap-ng -pthread $(PROTO_LIBS)
-CBTD_LIBS := -levent_core -ljansson $(LINUX_LIBS)
+CBTD_LIBS := -levent_core -ljansson -lsystemd $(LINUX_LIBS)
 CBTCTL_LIBS := -ljansson -lsmartcols
 
 PROTO_SOURCES := $(wildcard user/proto/*.c)
@@ -226,6 +229,8 @@ sim:
 	@$(MAKE) -s $(PARALLEL) $(SIM)
 	@exec $(RUN_TESTS) --seeds $(SEEDS) sim
 
+include user/system/install.mk
+
 # Lint. Scripts are known by their first line, since commands have no suffix.
 
 FOLDERS := $(wildcard .ci bpf include tests user vmtest)
@@ -255,7 +260,7 @@ lint-python:
 		--cache-dir $(BUILD)/mypy $(TYPED_PYTHON))
 
 lint-shell:
-	$(Q)shellcheck $(call scripts,sh$$)
+	$(Q)shellcheck $(call scripts,sh$$) user/system/completion.bash
 
 lint-proto: $(PLAIN)/libproto.a
 	$(Q).ci/check-proto $<

@@ -168,10 +168,16 @@ class Runner:
         return verdict(False)
 
     def net(self):
-        report = self.scratch / "net.xml"
         selection = ["-m", "vm", "-v"] if IN_VM else ["-p", "xdist", "-n", str(PYTEST_WORKERS)]
+        return self.pytest("net", selection)
+
+    def install(self):
+        return self.pytest("install", [])
+
+    def pytest(self, folder, selection):
+        report = self.scratch / f"{folder}.xml"
         status, output = self.execute(
-            [*ISOLATED, sys.executable, "-m", "pytest", "tests/net", *selection, "-ra",
+            [*ISOLATED, sys.executable, "-m", "pytest", f"tests/{folder}", *selection, "-ra",
              "--no-header", "--durations=3", "-p", "no:cacheprovider", f"--junitxml={report}"],
             timeout=PYTEST_TIMEOUT, stdout=None)
         print(output, end="")
@@ -192,7 +198,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--build", type=Path, default=TESTS.parent / "build")
     parser.add_argument("--seeds", type=int, default=1000, help="how many networks to simulate")
-    parser.add_argument("suites", nargs="+", choices=["unit", "sim", "mutant", "bpf", "net"])
+    parser.add_argument("suites", nargs="+",
+                        choices=["unit", "sim", "mutant", "bpf", "net", "install"])
     arguments = parser.parse_args()
     if arguments.seeds < 1:
         parser.error("--seeds must be at least 1")

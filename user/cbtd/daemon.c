@@ -38,6 +38,7 @@ void daemon_keep_lease(struct daemon *daemon)
     if (now - daemon->lease_renewed < TICK / 2)
         return;
     daemon->lease_renewed = now;
+    supervisor_alive(&daemon->supervisor, now);
     if (datapath_renew_lease(daemon->datapath, (unsigned)(lease / MILLISECOND)) < 0)
         daemon->faults[FAULT_DATAPATH_FAILED]++;
 }
@@ -309,7 +310,9 @@ bool daemon_run(struct config *config, const struct daemon_options *options)
 
     if (success) {
         log_info("cbtd " CBTD_VERSION " is ready; control socket %s", options->socket_path);
+        supervisor_ready(&daemon.supervisor);
         success = run_loop(&daemon);
+        supervisor_stopping();
     }
     stop(&daemon);
     return success;

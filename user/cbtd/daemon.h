@@ -6,6 +6,7 @@
 #include "cbtd/cores.h"
 #include "cbtd/job.h"
 #include "cbtd/links.h"
+#include "cbtd/supervisor.h"
 #include "linux/clock.h"
 #include "linux/fib.h"
 #include "linux/log.h"
@@ -69,6 +70,7 @@ struct daemon {
     struct fib *fib;
     struct mnl_socket *local_joins; /* NULL on a kernel that does not announce them */
     usec_t lease_renewed;
+    struct supervisor supervisor;
 
     struct instance instances[FAMILY_COUNT];
     struct links links;
