@@ -17,7 +17,7 @@ _cbtd() {
     --pin-dir) _cbtd_offer_paths -d -- "$2" ;;
     --user) _cbtd_offer -u -- "$2" ;;
     -e) COMPREPLY=() ;;
-    *) _cbtd_offer -W '-c -e -h -s -v --check --help --pin-dir --version' -- "$2" ;;
+    *) _cbtd_offer -W '-c -e -h -s -v --check --help --pin-dir --user --version' -- "$2" ;;
     esac
 }
 
@@ -32,7 +32,7 @@ _cbtctl() {
         [[ ${COMP_WORDS[i]} == -* || ${COMP_WORDS[i - 1]} == -s ]] || words+=("${COMP_WORDS[i]}")
     done
     case ${words[*]} in
-    '') choices='show' ;;
+    '') choices='show reload' ;;
     show) choices='interfaces groups members cores counters config' ;;
     esac
     [[ $2 == -* ]] && choices='-h -j -s --help --json --version'
