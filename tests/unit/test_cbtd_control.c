@@ -7,12 +7,12 @@
 #include "linux/text.h"
 #include "support.h"
 
-static const struct report_type *type;
+static struct request request;
 
 static enum request_status judge(const char *bytes, size_t size)
 {
     uint8_t *copy = exact_copy((const uint8_t *)bytes, size);
-    enum request_status status = request_parse((const char *)copy, size, &type);
+    enum request_status status = request_parse((const char *)copy, size, &request);
 
     free(copy);
     return status;
@@ -24,14 +24,23 @@ static void a_request_is_one_exact_line(void **state)
 {
     (void)state;
     assert_int_equal(JUDGE("show groups\n"), REQUEST_SHOW);
-    assert_ptr_equal(type, &groups_report);
+    assert_ptr_equal(request.type, &groups_report);
     assert_int_equal(JUDGE("show cores\nshow groups\n"), REQUEST_SHOW);
-    assert_ptr_equal(type, &cores_report);
+    assert_ptr_equal(request.type, &cores_report);
     assert_int_equal(JUDGE("show groups"), REQUEST_INCOMPLETE);
     assert_int_equal(JUDGE("\n"), REQUEST_UNKNOWN);
     assert_int_equal(JUDGE("show\n"), REQUEST_UNKNOWN);
     assert_int_equal(JUDGE("show gr\n"), REQUEST_UNKNOWN);
     assert_int_equal(JUDGE("show groups\0x\n"), REQUEST_UNKNOWN);
+    assert_int_equal(JUDGE("monitor\n"), REQUEST_MONITOR);
+    assert_int_equal(JUDGE("why 239.1.1.1 fifteen-letters\n"), REQUEST_SHOW);
+    assert_string_equal(request.question.interface, "fifteen-letters");
+    assert_int_equal(JUDGE("why 239.1.1.1\n"), REQUEST_SHOW);
+    assert_string_equal(request.question.interface, "");
+    assert_int_equal(JUDGE("why 239.1.1.1 sixteen--letters\n"), REQUEST_UNKNOWN);
+    assert_int_equal(JUDGE("why 239.1.1.1 \n"), REQUEST_UNKNOWN);
+    assert_int_equal(JUDGE("why 10.1.1.1\n"), REQUEST_UNKNOWN);
+    assert_int_equal(JUDGE("why \n"), REQUEST_UNKNOWN);
 }
 
 static void a_request_is_bounded(void **state)

@@ -16,6 +16,6 @@ struct invocation {
 
 typedef bool action(const struct invocation *invocation);
 
-action run_reload;
+action run_why, run_monitor, run_metrics, run_reload;
 
 #endif

@@ -37,6 +37,10 @@ static const struct word reports[] = {
 
 static const struct word commands[] = {
     {"show", "an overview (the default)", .followers = reports},
+    {"why", "where a group's packets go, or why they do not", .run = run_why,
+     .arguments = "GROUP [INTERFACE]"},
+    {"monitor", "events as they happen", .run = run_monitor},
+    {"metrics", "counters and gauges for Prometheus", .run = run_metrics},
     {"reload", "read the configuration again, and apply what has changed", .run = run_reload},
     {0},
 };
@@ -44,9 +48,11 @@ static const struct word commands[] = {
 static void print_usage(void)
 {
     puts("Usage: cbtctl [-s SOCKET] [--json] [COMMAND]\n"
-         "Show the state of a running cbtd. Any unique prefix of a word will do.\n");
+         "Inspect and control a running cbtd. Any unique prefix of a word will do.\n");
     for (const struct word *command = commands; command->name; command++) {
-        printf("  %-16s %s\n", command->name, command->help);
+        if (command->arguments)
+            printf("  %s %s\n", command->name, command->arguments);
+        printf("  %-16s %s\n", command->arguments ? "" : command->name, command->help);
         for (const struct word *word = command->followers; word && word->name; word++)
             printf("  %s %-11s %s\n", command->name, word->name, word->help);
     }

@@ -86,7 +86,7 @@ static const char *take_closing_line(struct reply *reply)
     return reply->end;
 }
 
-static int send_request(const char *socket_path, const char *request)
+int reply_send_request(const char *socket_path, const char *request)
 {
     char line[CONTROL_MAX_REQUEST];
     int fd = connect_to(socket_path);
@@ -100,7 +100,7 @@ static int send_request(const char *socket_path, const char *request)
 
 bool reply_request(struct reply *reply, const char *socket_path, const char *request)
 {
-    int fd = send_request(socket_path, request);
+    int fd = reply_send_request(socket_path, request);
 
     *reply = (struct reply){0};
     if (fd < 0)
@@ -137,6 +137,21 @@ bool reply_fetch(struct reply *reply, const char *socket_path, const char *reque
     return false;
 }
 
+json_t *reply_fetch_rows(const char *socket_path, const char *request)
+{
+    struct reply reply;
+
+    if (!reply_fetch(&reply, socket_path, request))
+        return NULL;
+
+    json_t *rows = must(json_array());
+
+    for (json_t *row; (row = reply_next(&reply));)
+        json_array_append_new(rows, row);
+    reply_free(&reply);
+    return rows;
+}
+
 void reply_free(struct reply *reply)
 {
     free(reply->text);
@@ -157,11 +172,13 @@ const char *reply_next_text(struct reply *reply)
 json_t *reply_next(struct reply *reply)
 {
     const char *text = reply_next_text(reply);
+
+    return text ? reply_parse(text) : NULL;
+}
+
+json_t *reply_parse(const char *text)
+{
     json_error_t error;
-
-    if (!text)
-        return NULL;
-
     json_t *row = json_loads(text, 0, &error);
 
     if (!row)

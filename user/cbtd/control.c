@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #include "cbtd/control_protocol.h"
+#include "cbtd/monitor.h"
 #include "cbtd/report.h"
 #include "linux/privileged.h"
 
@@ -54,7 +55,8 @@ static void drop_client(struct client *client)
         event_free(client->event);
     if (client->output)
         evbuffer_free(client->output);
-    close(client->fd);
+    if (client->fd >= 0)
+        close(client->fd);
     free(client);
 }
 
@@ -99,6 +101,17 @@ static void add_row(struct client *client)
     json_decref(row);
 }
 
+static bool hand_to_monitor(struct client *client)
+{
+    const char *failure = monitor_add(client->control->daemon, client->fd);
+
+    if (failure)
+        finish_reply(client, failure);
+    else
+        client->fd = -1;
+    return !failure;
+}
+
 /* Each of these two says whether the client stays. */
 static bool write_reply(struct client *client)
 {
@@ -117,14 +130,14 @@ static bool write_reply(struct client *client)
 
 static bool read_request(struct client *client)
 {
-    const struct report_type *type;
+    struct request request;
     ssize_t size = read(client->fd, client->request + client->request_size,
                         sizeof(client->request) - client->request_size);
 
     if (size <= 0)
         return size < 0 && (errno == EAGAIN || errno == EINTR);
     client->request_size += (size_t)size;
-    switch (request_parse(client->request, client->request_size, &type)) {
+    switch (request_parse(client->request, client->request_size, &request)) {
     case REQUEST_INCOMPLETE:
         return true;
     case REQUEST_TOO_LONG:
@@ -133,8 +146,12 @@ static bool read_request(struct client *client)
     case REQUEST_UNKNOWN:
         finish_reply(client, "cbtd " CBTD_VERSION " does not know this request");
         break;
+    case REQUEST_MONITOR:
+        if (hand_to_monitor(client))
+            return false;
+        break;
     case REQUEST_SHOW:
-        if (!report_begin(&client->report, client->control->daemon, type))
+        if (!report_begin(&client->report, client->control->daemon, &request))
             finish_reply(client, "cbtd is out of memory");
         break;
     }

@@ -4,7 +4,7 @@
 
 #include "cbtd/daemon.h"
 
-struct report_type;
+struct request;
 
 /* Returns NULL after logging why. */
 struct control *control_open(struct daemon *daemon, const char *path);
@@ -16,9 +16,10 @@ enum request_status {
     REQUEST_TOO_LONG,
     REQUEST_UNKNOWN,
     REQUEST_SHOW,
+    REQUEST_MONITOR,
 };
 
-/* Judges the bytes that a client has sent so far. Sets `type` for REQUEST_SHOW. */
-enum request_status request_parse(const char *bytes, size_t size, const struct report_type **type);
+/* Judges the bytes that a client has sent so far. Sets `request` for REQUEST_SHOW. */
+enum request_status request_parse(const char *bytes, size_t size, struct request *request);
 
 #endif

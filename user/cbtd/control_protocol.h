@@ -3,6 +3,7 @@
  *
  * The client sends one line, such as "show groups". The daemon sends one JSON object a line, and
  * then a closing line: "ok", or "error " and a message. A reply without one was cut short.
+ * Only "monitor", once accepted, has no end.
  */
 #ifndef CBTD_CONTROL_PROTOCOL_H
 #define CBTD_CONTROL_PROTOCOL_H

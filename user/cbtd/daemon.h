@@ -55,6 +55,7 @@ struct daemon {
     struct config *config; /* a reload replaces its contents */
     const struct daemon_options *options;
     unsigned cache_capacity; /* in groups; fixed when the data plane is loaded */
+    uint64_t reloads;
     usec_t started;
     bool stopping;
 
@@ -64,6 +65,7 @@ struct daemon {
     size_t watch_count;
 
     struct control *control;
+    struct monitor *monitors;
     struct datapath *datapath;
     struct sockets *sockets;
     struct devices *devices;

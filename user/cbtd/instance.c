@@ -5,6 +5,8 @@
 #include <stdio.h>
 #include <sys/random.h>
 
+#include "cbtd/monitor.h"
+
 static const char *const fault_help[FAULT_COUNT] = {
 #define X(NAME, name, help) [FAULT_##NAME] = (help),
     FAULTS(X)
@@ -63,15 +65,31 @@ static void describe_event(const struct daemon *daemon, const struct proto_event
              has_peer ? ")" : "");
 }
 
+static void publish_event(struct daemon *daemon, const struct proto_event *event, const char *line)
+{
+    const struct link *link = event->link == LINK_NONE ? NULL : daemon->links.by_id[event->link];
+    struct monitor_event published = {
+        .name = event_name(event->type),
+        .interface = link ? link->name : NULL,
+        .group = event->group,
+        .peer = event->peer,
+        .counter = event->type == EVENT_REFUSED ? proto_counter_name(event->counter) : NULL,
+        .text = line,
+    };
+
+    monitor_publish(daemon, &published);
+}
+
 static void log_event(void *context, const struct proto_event *event)
 {
     struct daemon *daemon = ((struct instance *)context)->daemon;
     enum event_level level = event_level(event->type);
     char line[320];
 
-    if (level == EVENT_DETAIL && !log_enabled(LOG_LEVEL_DEBUG))
+    if (level == EVENT_DETAIL && !log_enabled(LOG_LEVEL_DEBUG) && !daemon->monitors)
         return;
     describe_event(daemon, event, line, sizeof(line));
+    publish_event(daemon, event, line);
     if (level == EVENT_DETAIL)
         log_debug("%s", line);
     else if (level == EVENT_NOTICE)

@@ -11,6 +11,7 @@
 #include <stdlib.h>
 
 #include "cbtd/daemon.h"
+#include "cbtd/monitor.h"
 
 #define RETRY_INTERVAL (10 * SECOND)
 
@@ -158,7 +159,8 @@ static void deactivate(struct instance *instance, struct link *link, const char 
 {
     if (!link->families[instance->family].active)
         return;
-    log_info("%s: %s; not routing on it", link->name, why);
+    monitor_log(instance->daemon, LOG_LEVEL_INFO, "link_down", link->name,
+                "%s: %s; not routing on it", link->name, why);
     add_router_counts(instance, link, &link->earlier);
     link->families[instance->family].active = false;
     link->since = clock_now();
@@ -230,7 +232,8 @@ static struct link *add_link(struct daemon *daemon, const struct device *device)
 
 static void rename_link(struct daemon *daemon, struct link *link, const char *name)
 {
-    log_info("%s: renamed to %s", link->name, name);
+    monitor_log(daemon, LOG_LEVEL_INFO, "link_renamed", name, "%s: renamed to %s", link->name,
+                name);
     for_each_instance(instance, daemon) {
         if (link->families[instance->family].active)
             withdraw_joins(instance, link);
@@ -318,9 +321,10 @@ static void announce(struct daemon *daemon, const struct link *link,
 {
     struct datapath_choice choice = datapath_link_choice(daemon->datapath, link->id);
 
-    log_info("%s: routing as %s on a %s link, with %s (%s)", link->name,
-             addr_text(&config->address).text, link_kind_name(config->kind),
-             datapath_mode_name(choice.mode), choice.reason);
+    monitor_log(daemon, LOG_LEVEL_INFO, "link_up", link->name,
+                "%s: routing as %s on a %s link, with %s (%s)", link->name,
+                addr_text(&config->address).text, link_kind_name(config->kind),
+                datapath_mode_name(choice.mode), choice.reason);
 }
 
 static bool activate(struct instance *instance, struct link *link, const struct device *device)

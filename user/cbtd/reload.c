@@ -7,6 +7,7 @@
 
 #include "cbtd/config_words.h"
 #include "cbtd/daemon.h"
+#include "cbtd/monitor.h"
 
 enum {
     MOST_ERRORS_LOGGED = 10
@@ -74,10 +75,12 @@ bool daemon_reload(struct daemon *daemon, struct config_errors *errors)
     if (relay.own.count > 0) {
         config_free(&next);
         daemon->faults[FAULT_RELOAD_FAILED]++;
-        log_error("reload failed; the old configuration stays in force");
+        monitor_log(daemon, LOG_LEVEL_ERROR, "reload_failed", NULL,
+                    "reload failed; the old configuration stays in force");
         return false;
     }
     apply(daemon, &next);
-    log_info("reloaded the configuration");
+    daemon->reloads++;
+    monitor_log(daemon, LOG_LEVEL_INFO, "reloaded", NULL, "reloaded the configuration");
     return true;
 }

@@ -18,9 +18,12 @@ const struct report_type *report_type_named(const char *name)
     return *type;
 }
 
-bool report_begin(struct report *report, struct daemon *daemon, const struct report_type *type)
+bool report_begin(struct report *report, struct daemon *daemon, const struct request *request)
 {
-    *report = (struct report){.type = type, .daemon = daemon};
+    const struct report_type *type = request->type;
+
+    *report = (struct report){
+        .type = type, .daemon = daemon, .question = request->question, .reloads = daemon->reloads};
     return !type->list_keys || type->list_keys(report);
 }
 
@@ -44,6 +47,13 @@ enum row_status report_next_prepared(struct report *report, json_t **row)
 {
     *row = json_incref(json_array_get(report->rows, report->position));
     return *row ? ROW_READY : ROW_END;
+}
+
+bool report_is_outdated(struct report *report)
+{
+    if (report->reloads != report->daemon->reloads)
+        report->failure = "the configuration was reloaded meanwhile; ask again";
+    return report->failure != NULL;
 }
 
 void report_end(struct report *report)
@@ -87,7 +97,8 @@ static enum row_status next_statement(struct report *report, json_t **row)
     char text[CONFIG_STATEMENT_SIZE];
     struct config_place place;
 
-    if (!config_statement(report->daemon->config, report->position, text, &place))
+    if (report_is_outdated(report) ||
+        !config_statement(report->daemon->config, report->position, text, &place))
         return ROW_END;
     *row = json_pack("{so so so}", "statement", json_text(text), "file", json_text(place.file),
                      "line", place.file ? json_count(place.line) : json_null());
@@ -96,6 +107,19 @@ static enum row_status next_statement(struct report *report, json_t **row)
 
 const struct report_type config_report = {"config", NULL, next_statement, NULL};
 
+static json_t *json_family(const struct instance *instance)
+{
+    const struct router *router = instance->router;
+    json_t *counters = json_object();
+
+    for (enum proto_counter counter = PROTO_OK + 1; counter < PROTO_COUNTER_COUNT; counter++)
+        json_object_set_new(counters, proto_counter_name(counter),
+                            json_count(router_counters(router)[counter]));
+    return json_pack("{ss so so so}", "family", family_name(instance->family), "known_groups",
+                     json_count(router_group_count(router)), "memberships",
+                     json_count(membership_count(router_membership(router))), "protocol", counters);
+}
+
 static enum row_status next_status(struct report *report, json_t **row)
 {
     struct daemon *daemon = report->daemon;
@@ -103,7 +127,11 @@ static enum row_status next_status(struct report *report, json_t **row)
 
     if (report->position > 0)
         return ROW_END;
+
+    json_t *families = json_array();
+
     for_each_instance(instance, daemon) {
+        json_array_append_new(families, json_family(instance));
         groups += router_group_count(instance->router);
         memberships += membership_count(router_membership(instance->router));
     }
@@ -113,6 +141,7 @@ static enum row_status next_status(struct report *report, json_t **row)
     json_object_set_new(*row, "known_groups", json_count(groups));
     json_object_set_new(*row, "max_groups", json_count(daemon->config->max_groups));
     json_object_set_new(*row, "memberships", json_count(memberships));
+    json_object_set_new(*row, "families", families);
     return ROW_READY;
 }
 

@@ -19,9 +19,22 @@ enum row_status {
     ROW_END,
 };
 
+/* The arguments of "why". */
+struct question {
+    struct addr group;
+    char interface[IF_NAMESIZE]; /* empty for all */
+};
+
+struct request {
+    const struct report_type *type;
+    struct question question;
+};
+
 struct report {
     const struct report_type *type;
     struct daemon *daemon;
+    struct question question;
+    uint64_t reloads; /* the daemon's count at the start */
     struct key_queue keys;
     unsigned slices_listed;
     size_t position;     /* how many rows came before, skipped ones too */
@@ -37,13 +50,15 @@ struct report_type {
 };
 
 extern const struct report_type interfaces_report, groups_report, members_report, cores_report,
-    counters_report, config_report, status_report, reload_report;
+    counters_report, config_report, status_report, reload_report, why_report;
 
 const struct report_type *report_type_named(const char *name);
-bool report_begin(struct report *report, struct daemon *daemon, const struct report_type *type);
+bool report_begin(struct report *report, struct daemon *daemon, const struct request *request);
 enum row_status report_next(struct report *report, json_t **row);
 /* The next_row of a report that has filled in `rows`. */
 enum row_status report_next_prepared(struct report *report, json_t **row);
+/* For rows that go by position in the configuration: true, and a failure, if that was replaced. */
+bool report_is_outdated(struct report *report);
 /* Allowed on a report that is zeroed or has ended. */
 void report_end(struct report *report);
 

@@ -129,7 +129,7 @@ static enum row_status next_core(struct report *report, json_t **out)
     struct daemon *daemon = report->daemon;
     struct route route;
 
-    if (report->position >= daemon->config->core_count)
+    if (report_is_outdated(report) || report->position >= daemon->config->core_count)
         return ROW_END;
 
     const struct core_mapping *mapping = &daemon->config->cores[report->position].mapping;

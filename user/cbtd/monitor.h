@@ -1,0 +1,28 @@
+/* The clients of "monitor", which are sent each event as a line of JSON. */
+#ifndef CBTD_MONITOR_H
+#define CBTD_MONITOR_H
+
+#include "linux/log.h"
+#include "proto/addr.h"
+
+struct daemon;
+
+/* Scripts rely on the names. What does not apply is NULL. */
+struct monitor_event {
+    const char *name;
+    const char *interface;
+    const struct addr *group, *peer;
+    const char *counter; /* the one that a refusal was counted under */
+    const char *text;
+};
+
+/* Takes the descriptor over and returns NULL, or returns why not. */
+const char *monitor_add(struct daemon *daemon, int fd);
+void monitor_close_all(struct daemon *daemon);
+void monitor_publish(struct daemon *daemon, const struct monitor_event *event);
+/* Logs a line and publishes it as an event. `interface` may be NULL. */
+PRINTF_LIKE(5)
+void monitor_log(struct daemon *daemon, enum log_level level, const char *name,
+                 const char *interface, const char *format, ...);
+
+#endif

@@ -1,0 +1,34 @@
+/*
+ * "why": what becomes of one group's packets, as a few findings. Each is a row with a stable
+ * `reason`, the `interface` concerned, a `text`, and `advice` if there is something to do. A
+ * finding that rests on a counter has its value in `packets`.
+ */
+#ifndef CBTD_WHY_H
+#define CBTD_WHY_H
+
+#include "cbtd/report.h"
+
+struct why {
+    struct daemon *daemon;
+    const struct router *router;
+    const struct addr *group;
+    struct addr_text group_text;
+    bool known;                 /* the router holds state for the group */
+    struct group_status status; /* idle and empty if it holds none */
+    json_t *rows;
+    bool out_of_memory;
+};
+
+/* Adds a finding. `interface` and `advice` may be NULL. */
+PRINTF_LIKE(5)
+void why_say(struct why *why, const char *reason, const char *interface, const char *advice,
+             const char *format, ...);
+
+/* False if the interface carries nothing of the group, so that its tree is beside the point. */
+bool why_interface_is_usable(struct why *why, const char *name);
+/* The part that a usable interface plays. */
+void why_explain_interface(struct why *why, const char *name);
+/* Only what stands in the group's way, on any interface. */
+void why_survey_interfaces(struct why *why);
+
+#endif

@@ -1,0 +1,176 @@
+/* The findings about interfaces: the one that was asked for, or all that hinder the group. */
+#include "cbtd/why.h"
+
+enum {
+    MAX_SURVEY_FINDINGS = 8
+};
+
+static const struct device *device_named(const struct why *why, const char *name)
+{
+    const struct device *device = NULL;
+
+    while ((device = devices_next(why->daemon->devices, device)) && strcmp(device->name, name) != 0)
+        continue;
+    return device;
+}
+
+static bool is_in_use(struct why *why, const struct device *device)
+{
+    static const char *const states[][3] = {
+        {"down", "it is down", "Bring it up with \"ip link set\"."},
+        {"no-carrier", "it has no carrier", "Check the cable and the far end."},
+        {"no-address", "it has no address", "Give it an address of the group's IP version."},
+        {"loopback", "it is the loopback interface", NULL},
+        {"over-limit", "cbtd is at its limit on interfaces", "Configure fewer interfaces."},
+        {"failed", "it could not be set up", "See cbtd's log for the cause."},
+        {"starting", "it is still being set up", "Ask again in a few seconds."},
+    };
+    const char *state = links_state(why->daemon, device, addr_family(why->group));
+    const char *cause = state, *advice = NULL;
+
+    if (strcmp(state, "up") == 0)
+        return true;
+    for (size_t i = 0; i < sizeof(states) / sizeof(states[0]); i++) {
+        if (strcmp(state, states[i][0]) == 0) {
+            cause = states[i][1];
+            advice = states[i][2];
+        }
+    }
+    why_say(why, "interface-down", device->name, advice, "%s is not in use: %s.", device->name,
+            cause);
+    return false;
+}
+
+static bool is_within_bounds(struct why *why, const struct device *device)
+{
+    const struct interface_config *statement = links_statement(why->daemon, device);
+
+    for (unsigned i = 0; i < statement->boundary_count; i++) {
+        if (!prefix_contains(&statement->boundaries[i], why->group))
+            continue;
+        why_say(why, "boundary", device->name, "Remove or narrow the boundary if it should cross.",
+                "%s does not cross %s in either direction: \"boundary %s\" (%s:%u).",
+                why->group_text.text, device->name, prefix_text(&statement->boundaries[i]).text,
+                statement->place.file, statement->place.line);
+        return false;
+    }
+    return true;
+}
+
+bool why_interface_is_usable(struct why *why, const char *name)
+{
+    const struct device *device = device_named(why, name);
+
+    if (!device)
+        why_say(why, "no-such-interface", name, "Check the name with \"ip link\".",
+                "There is no interface named %s.", name);
+    else if (!links_statement(why->daemon, device))
+        why_say(why, "not-configured", name,
+                "Add an \"interface\" statement for it, and run \"cbtctl reload\".",
+                "%s is not in the configuration, so cbtd leaves its packets alone.", name);
+    else
+        return is_in_use(why, device) && is_within_bounds(why, device);
+    return false;
+}
+
+static bool is_on_tree(const struct why *why, const struct link *link)
+{
+    return why->status.state == GROUP_ON_TREE &&
+           (link->id == why->status.parent || linkset_has(&why->status.children, link->id));
+}
+
+/* Says so if it is another router's job to serve the link. */
+static bool is_left_to_another(struct why *why, const struct link *link)
+{
+    struct link_status status;
+
+    if (is_on_tree(why, link) || !router_link_status(why->router, link->id, &status))
+        return false;
+    if (!status.is_dr && addr_is_any(&status.dr))
+        why_say(why, "electing", link->name, "Ask again in a few seconds.",
+                "Hosts on %s are not served yet: its routers are electing a DR.", link->name);
+    else if (!status.is_dr)
+        why_say(why, "not-dr", link->name, "Ask \"cbtctl why\" on that router.",
+                "Hosts on %s are left to its designated router (DR), which is %s.", link->name,
+                addr_text(&status.dr).text);
+    if (!linkset_has(&why->status.foreign, link->id))
+        return !status.is_dr;
+    why_say(why, "other-forwarder", link->name, NULL,
+            "Another router forwards the group on %s, so this one does not, to avoid duplicates.",
+            link->name);
+    return true;
+}
+
+static void explain_threshold(struct why *why, const struct device *device)
+{
+    unsigned threshold = links_statement(why->daemon, device)->threshold;
+
+    if (threshold > 1)
+        why_say(why, "threshold", device->name, NULL,
+                "%s has \"threshold %u\": only packets with a TTL above that cross it.",
+                device->name, threshold);
+}
+
+static void explain_role(struct why *why, const struct link *link)
+{
+    const struct group_status *status = &why->status;
+    const char *name = link->name;
+
+    if (is_on_tree(why, link) && link->id == status->parent)
+        why_say(why, "parent", name, NULL, "%s is on the tree: it leads to the core.", name);
+    else if (is_on_tree(why, link) && linkset_has(&status->child_routers, link->id))
+        why_say(why, "child-routers", name, NULL, "%s is on the tree: a router has joined there.",
+                name);
+    else if (is_on_tree(why, link))
+        why_say(why, "members", name, NULL, "%s is on the tree: it has members.", name);
+    else if (is_left_to_another(why, link))
+        return;
+    else if (linkset_has(&status->members, link->id))
+        why_say(why, "members-waiting", name, NULL, "%s has members, who get nothing yet.", name);
+    else if (why->known)
+        why_say(why, "no-members", name,
+                "If a host has joined, check that its membership reports reach this router.",
+                "Nothing goes out on %s: no host or router has joined the group there.", name);
+}
+
+void why_explain_interface(struct why *why, const char *name)
+{
+    const struct device *device = device_named(why, name);
+
+    explain_role(why, links_find(&why->daemon->links, device->ifindex));
+    explain_threshold(why, device);
+}
+
+static void survey_device(struct why *why, const struct device *device)
+{
+    const struct interface_config *statement = links_statement(why->daemon, device);
+    const struct link *link = links_find(&why->daemon->links, device->ifindex);
+
+    /* A glob may match bridge ports and the like, which are not meant to be used. */
+    if (!statement || (!link && config_is_glob(statement->pattern)) || !is_in_use(why, device) ||
+        !is_within_bounds(why, device) || !link)
+        return;
+    if (is_on_tree(why, link))
+        explain_threshold(why, device);
+    else if (linkset_has(&why->status.members, link->id) ||
+             linkset_has(&why->status.foreign, link->id))
+        is_left_to_another(why, link);
+}
+
+void why_survey_interfaces(struct why *why)
+{
+    size_t limit = json_array_size(why->rows) + MAX_SURVEY_FINDINGS;
+
+    if (!why->daemon->links.by_ifindex)
+        why_say(why, "no-interfaces", NULL, "See \"cbtctl show interfaces\".",
+                "No interface is in use, so nothing is routed.");
+    for (const struct device *device = NULL; json_array_size(why->rows) <= limit &&
+                                             (device = devices_next(why->daemon->devices, device));)
+        survey_device(why, device);
+    if (json_array_size(why->rows) <= limit)
+        return;
+    while (json_array_size(why->rows) > limit)
+        json_array_remove(why->rows, limit);
+    why_say(why, "more", NULL, "Name one after the group to see it.",
+            "There is more to say about other interfaces.");
+}
