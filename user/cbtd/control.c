@@ -325,6 +325,7 @@ void control_close(struct control *control)
     DL_FOREACH_SAFE(control->clients, client, next)
         drop_client(client);
     privileged_call(remove_socket, control, 0);
+    monitor_close_all(control->daemon);
     if (control->listener)
         event_free(control->listener);
     if (control->resume)

@@ -93,7 +93,11 @@ class Daemon:
     def ctl(self, *words):
         return run(CBTCTL, "-s", self.socket, *words)
 
-    def _ask(self, request):
+    def spawn_ctl(self, *words):
+        return self.node.spawn(CBTCTL, "-s", self.socket, *words, bufsize=0,
+                               stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+
+    def ask(self, request):
         try:
             with socket.socket(socket.AF_UNIX) as client, client.makefile("rb") as reply:
                 client.settimeout(scaled(COMMAND_TIMEOUT))
@@ -108,7 +112,7 @@ class Daemon:
 
     def show(self, what):
         """What `cbtctl --json show` prints, without the cost of a process for each poll."""
-        rows = self._ask(f"show {what}")
+        rows = self.ask(f"show {what}")
         return {**rows[0], "interfaces": rows[1:]} if what == "counters" else rows
 
     def show_by_cbtctl(self, what):
