@@ -19,6 +19,7 @@ CHECKOUT = pathlib.Path(__file__).resolve().parents[2]
 SOURCES = [".ci", "Makefile", "README.md", "bpf", "debian", "docs", "include", "user"]
 PAGES = ["man8/cbtd.8", "man8/cbtctl.8", "man5/cbtd.conf.5"]
 JOBS = f"-j{len(os.sched_getaffinity(0))}"
+BUILD_ESSENTIAL = {"gcc", "libc6-dev", "linux-libc-dev", "make"}
 HIGHEST_EXPOSURE = 40  # of 100, on the scale of systemd-analyze
 
 
@@ -115,6 +116,12 @@ def package(tmp_path_factory):
     package = shutil.move(folder / "sources" / built, folder)
     shutil.rmtree(folder / "sources")
     return package
+
+
+def test_the_package_declares_what_its_build_needs():
+    needed = set((CHECKOUT / ".ci/packages/build").read_text().split("\n", 1)[1].split())
+    declared = set((CHECKOUT / "debian/control").read_text().replace(",", " ").split())
+    assert needed - declared <= BUILD_ESSENTIAL
 
 
 def test_lintian_finds_no_error_or_warning(package):
