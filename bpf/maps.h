@@ -51,6 +51,8 @@ on_link_ipv4 SEC(".maps");
 TABLE_OF(LPM_TRIE, struct cbt_range_key_ipv4, struct cbt_core_ipv4, 2 * CBT_MAX_CORE_MAPPINGS)
 cores_ipv4 SEC(".maps");
 TABLE_OF(HASH, struct cbt_ipv4, bool, 2 * CBT_MAX_LOCAL_ADDRESSES) local_ipv4 SEC(".maps");
+TABLE_OF(LPM_TRIE, struct cbt_source_key_ipv4, bool, 2 * CBT_MAX_TUNNEL_SOURCES)
+tunnel_sources_ipv4 SEC(".maps");
 
 ARRAY_OF(PERCPU_ARRAY, struct cbt_next_hop_check, CBT_MAX_CORE_MAPPINGS)
 next_hop_checks SEC(".maps");

@@ -158,6 +158,16 @@ CBT_INLINE enum step plan_control(struct plan *plan, const __u8 *message, const 
     return STEP_CONTROL;
 }
 
+CBT_INLINE bool may_tunnel(const struct iphdr *outer)
+{
+    struct cbt_source_key_ipv4 key = {.prefix_length = 32};
+
+    if (!state.checks_tunnel_sources)
+        return true;
+    __builtin_memcpy(&key.sources, &outer->saddr, sizeof(key.sources));
+    return bpf_map_lookup_elem(&tunnel_sources_ipv4, &key) != NULL;
+}
+
 /* Only multicast for a group whose core is here is ours: the host may have tunnels of its own. */
 CBT_INLINE enum step plan_decapsulation(struct plan *plan, const struct iphdr *outer,
                                         const struct iphdr *inner, const void *end)
@@ -178,6 +188,8 @@ CBT_INLINE enum step plan_decapsulation(struct plan *plan, const struct iphdr *o
         if (!core || !core->path.is_local || group_is_source_specific(&plan->packet))
             return STEP_IGNORE;
     }
+    if (!may_tunnel(outer))
+        return drop(plan, CBT_COUNT_DROP_TUNNEL_SOURCE);
     if (ipv4_is_fragment(outer))
         return drop(plan, CBT_COUNT_DROP_TUNNEL_FRAGMENT);
     if (!is_sound)

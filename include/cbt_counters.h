@@ -29,7 +29,8 @@
     X(DROP_CONTROL_VERSION, drop_control_version, "A control packet was not of CBT version 2")     \
     X(DROP_CONTROL_TYPE, drop_control_type, "A control packet was of an unknown type")             \
     X(DROP_CONTROL_ADDRESS_LENGTH, drop_control_address_length,                                    \
-      "A control packet's address length did not match its IP version")
+      "A control packet's address length did not match its IP version")                            \
+    X(DROP_TUNNEL_SOURCE, drop_tunnel_source, "Tunnelled from outside every tunnel-source prefix")
 
 enum cbt_counter {
 #define X(NAME, name, help) CBT_COUNT_##NAME,

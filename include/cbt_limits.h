@@ -4,6 +4,7 @@
 
 #define CBT_MAX_LINKS 512
 #define CBT_DEFAULT_MAX_GROUPS 131072
+#define CBT_MAX_TUNNEL_SOURCES 1024
 #define CBT_MAX_CORE_MAPPINGS 1024
 /* On-link prefixes of one link in one family. */
 #define CBT_MAX_BOUNDARIES 16 /* of one link */

@@ -41,6 +41,7 @@ struct cbt_state {
     __u32 jiffies_per_second;
     /* By ifindex modulo the size: a guess at the link, which saves a lookup in `link_ids`. */
     __u16 link_hints[CBT_LINK_HINTS];
+    bool checks_tunnel_sources;
 };
 
 enum __attribute__((packed)) cbt_hook {
@@ -135,6 +136,11 @@ struct cbt_on_link_key_ipv4 {
 struct cbt_range_key_ipv4 {
     __u32 prefix_length;
     struct cbt_ipv4 groups;
+};
+
+struct cbt_source_key_ipv4 {
+    __u32 prefix_length;
+    struct cbt_ipv4 sources;
 };
 
 /* The first hop of a tunnel. */

@@ -64,6 +64,25 @@ static bool parse_join(struct parser *parser)
     return true;
 }
 
+static bool parse_tunnel_source(struct parser *parser)
+{
+    struct config *config = parser->config;
+    struct tunnel_source_config source = {.place = parser->place};
+
+    if (!take_source_prefix(parser, &source.prefix))
+        return false;
+    for (size_t i = 0; i < config->tunnel_source_count; i++) {
+        if (prefix_equal(&config->tunnel_sources[i].prefix, &source.prefix))
+            return claim_setting(parser, parser->previous, &config->tunnel_sources[i].place);
+    }
+    if (config->tunnel_source_count == CBT_MAX_TUNNEL_SOURCES)
+        return parse_error(parser, "\"%s\" is one too many; expected at most %d tunnel sources",
+                           parser->previous, CBT_MAX_TUNNEL_SOURCES);
+    config->tunnel_sources = append_statement(
+        parser, config->tunnel_sources, &config->tunnel_source_count, &source, sizeof(source));
+    return true;
+}
+
 static bool parse_max_rtx(struct parser *parser)
 {
     struct config *config = parser->config;
@@ -98,6 +117,8 @@ static const struct {
     {"timer", parse_timer},
     {"max-rtx", parse_max_rtx},
     {"max-groups", parse_max_groups},
+    {"key", parse_key},
+    {"tunnel-source", parse_tunnel_source},
     {"route-table", parse_route_table},
 };
 
@@ -187,6 +208,7 @@ void config_finish(struct config *config, struct config_errors *errors)
     if (config->max_groups == 0)
         config->max_groups = CBT_DEFAULT_MAX_GROUPS;
     finish_timers(&parser);
+    finish_keys(&parser);
     for (size_t i = 0; i < config->join_count; i++) {
         const char *name = config->joins[i].interface;
 
@@ -206,6 +228,7 @@ void config_load(struct config *config, const struct config_source *source,
         config_add_text(config, (struct config_place){"-e", i + 1}, source->statements[i],
                         strlen(source->statements[i]), errors);
     config_finish(config, errors);
+    read_keys(config, source->only_checking, errors);
 }
 
 void config_free(struct config *config)
@@ -213,5 +236,7 @@ void config_free(struct config *config)
     free(config->interfaces);
     free(config->cores);
     free(config->joins);
+    free(config->tunnel_sources);
+    free_keys(config);
     *config = (struct config){0};
 }

@@ -1,4 +1,4 @@
-/* The configuration, and its parser. Nothing here touches the system but config_add_file(). */
+/* The configuration, and its parser. Only config_add_file() and config_load() do I/O. */
 #ifndef CBTD_CONFIG_H
 #define CBTD_CONFIG_H
 
@@ -11,6 +11,8 @@ enum {
     CONFIG_PATTERN_SIZE = 64,
     CONFIG_STATEMENT_SIZE = 256 + (CBT_MAX_BOUNDARIES + CBT_MAX_SOURCES) * (10 + PREFIX_TEXT_SIZE),
     CONFIG_MAX_INTERFACES = 4096,
+    CONFIG_MAX_KEYS = 4096,
+    CONFIG_KEY_PATH_SIZE = 224,
     CONFIG_MAX_FILE_SIZE = 64 << 20,
 };
 
@@ -27,6 +29,8 @@ struct interface_config {
     enum datapath_mode datapath;
     bool point_to_point;
     bool no_query;
+    unsigned key_count;
+    uint32_t key_ids[MAX_LINK_KEYS];
     bool passive;
     unsigned threshold;  /* a packet crosses only with a TTL above it; 0 if not set */
     unsigned max_groups; /* 0 for no limit of its own */
@@ -45,6 +49,17 @@ struct join_config {
     char interface[IF_NAMESIZE];
 };
 
+struct key_config {
+    struct config_place place;
+    char path[CONFIG_KEY_PATH_SIZE];
+    struct auth_key key; /* config_load() reads the secret */
+};
+
+struct tunnel_source_config {
+    struct config_place place;
+    struct prefix prefix;
+};
+
 enum timer_name {
 #define X(field, name, default_value) TIMER_##field,
     INTERVALS(X)
@@ -58,6 +73,9 @@ struct config {
     struct core_config *cores;
     struct join_config *joins;
     size_t interface_count, core_count, join_count;
+    struct key_config *keys;
+    struct tunnel_source_config *tunnel_sources;
+    size_t key_count, tunnel_source_count;
     struct intervals intervals;
     unsigned max_groups;
     unsigned route_table; /* 0 for the routes that the kernel itself would use */
@@ -76,6 +94,7 @@ struct config_errors {
 struct config_source {
     const char *file;        /* or NULL */
     const char **statements; /* ended by NULL */
+    bool only_checking;      /* a key file that this user may not read is then no error */
     bool file_is_stream;
 };
 
@@ -94,6 +113,9 @@ void config_free(struct config *config);
 const struct interface_config *config_match_interface(const struct config *config,
                                                       const char *name);
 bool config_is_glob(const char *pattern);
+/* Fills a zeroed ring with the interface's keys. */
+void config_key_ring(const struct config *config, const struct interface_config *interface,
+                     struct key_ring *ring);
 
 /* The configuration in force as statements, defaults included. False past the last one. */
 bool config_statement(const struct config *config, size_t index, char text[CONFIG_STATEMENT_SIZE],

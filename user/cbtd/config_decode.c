@@ -90,7 +90,7 @@ static size_t normalise(char *text, size_t size)
 char *config_decode(const uint8_t *bytes, size_t size, size_t *decoded_size)
 {
     enum encoding encoding = detect_encoding(bytes, size);
-    char *text = malloc(size + size / 2 + 1);
+    char *text = malloc(CONFIG_DECODED_SIZE(size));
 
     if (!text)
         return NULL;

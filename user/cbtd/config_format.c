@@ -28,6 +28,14 @@ bool config_statement(const struct config *config, size_t index, char text[CONFI
         snprintf(text, CONFIG_STATEMENT_SIZE, "join %s interface %s",
                  addr_text(&config->joins[index].group).text, config->joins[index].interface);
         *place = config->joins[index].place;
+    } else if (among(&index, config->key_count)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "key %u file %s", config->keys[index].key.id,
+                 config->keys[index].path);
+        *place = config->keys[index].place;
+    } else if (among(&index, config->tunnel_source_count)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "tunnel-source %s",
+                 prefix_text(&config->tunnel_sources[index].prefix).text);
+        *place = config->tunnel_sources[index].place;
     } else if (among(&index, TIMER_COUNT)) {
         format_timer(config, (enum timer_name)index, text);
         *place = config->timer_places[index];

@@ -121,7 +121,7 @@ bool parse_interface(struct parser *parser)
         {"point-to-point", parse_point_to_point, ONCE}, {"passive", parse_passive, ONCE},
         {"threshold", parse_threshold, ONCE},           {"boundary", parse_boundary, REPEATABLE},
         {"sources", parse_sources, REPEATABLE},         {"querier", parse_querier, ONCE},
-        {"max-groups", parse_link_max_groups, ONCE},
+        {"max-groups", parse_link_max_groups, ONCE},    {"key", parse_interface_key, REPEATABLE},
     };
     struct config *config = parser->config;
     struct interface_config interface = {.place = parser->place, .preference = DEFAULT_PREFERENCE};
@@ -179,6 +179,8 @@ void format_interface(const struct interface_config *interface, char text[CONFIG
         add_words(text, " querier off");
     if (interface->max_groups)
         add_words(text, " max-groups %u", interface->max_groups);
+    for (unsigned i = 0; i < interface->key_count; i++)
+        add_words(text, " key %u", interface->key_ids[i]);
 }
 
 bool config_is_glob(const char *pattern)

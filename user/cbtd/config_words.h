@@ -40,6 +40,8 @@ struct duration_text {
     char text[24];
 };
 
+#define CONFIG_DECODED_SIZE(size) ((size) + (size) / 2 + 1)
+
 /* Bytes as UTF-8 with "\n" line ends, terminated, for the caller to free. NULL without memory. */
 char *config_decode(const uint8_t *bytes, size_t size, size_t *decoded_size);
 
@@ -72,6 +74,13 @@ struct duration_text duration_text(usec_t duration);
 /* config_interface.c */
 bool parse_interface(struct parser *parser);
 void format_interface(const struct interface_config *interface, char text[CONFIG_STATEMENT_SIZE]);
+
+/* config_keys.c */
+bool parse_key(struct parser *parser);
+bool parse_interface_key(struct parser *parser, void *statement);
+void finish_keys(struct parser *parser);
+void read_keys(struct config *config, bool only_checking, struct config_errors *errors);
+void free_keys(struct config *config);
 
 /* config_timers.c */
 bool parse_timer(struct parser *parser);

@@ -111,6 +111,16 @@ static bool refresh_local(struct daemon *daemon)
     return same || datapath_set_local_addresses(daemon->datapath, list, count) == 0;
 }
 
+static bool refresh_tunnel_sources(struct daemon *daemon)
+{
+    const struct config *config = daemon->config;
+    struct prefix sources[CBT_MAX_TUNNEL_SOURCES];
+
+    for (size_t i = 0; i < config->tunnel_source_count; i++)
+        sources[i] = config->tunnel_sources[i].prefix;
+    return datapath_set_tunnel_sources(daemon->datapath, sources, config->tunnel_source_count) == 0;
+}
+
 static void describe(struct daemon *daemon, const struct core_mapping *mapping,
                      struct datapath_core *entry)
 {
@@ -175,7 +185,8 @@ void cores_refresh(struct daemon *daemon)
 {
     bool local_installed = refresh_local(daemon), entries_installed = refresh_entries(daemon);
 
-    daemon->cores.installed = local_installed && entries_installed;
+    daemon->cores.installed =
+        refresh_tunnel_sources(daemon) && local_installed && entries_installed;
     if (!daemon->cores.installed) {
         daemon->faults[FAULT_DATAPATH_FAILED]++;
         job_schedule(&daemon->jobs[JOB_ROUTES], 10 * RETRY_INTERVAL);

@@ -100,12 +100,19 @@ static void log_event(void *context, const struct proto_event *event)
         log_limited(&daemon->event_limits[event->type], "%s", line);
 }
 
+static usec_t read_wall_clock(void *context)
+{
+    (void)context;
+    return clock_read(CLOCK_REALTIME);
+}
+
 bool instances_start(struct daemon *daemon)
 {
     struct instance *instance = &daemon->instances[FAMILY_IPV4];
     struct host host = {instance, send_packet, find_route, set_forwarding, set_dr, log_event};
     struct router_config config = {
         .family = FAMILY_IPV4,
+        .wall_clock = read_wall_clock,
         .intervals = daemon->config->intervals,
         .max_groups = daemon->config->max_groups,
     };

@@ -165,6 +165,7 @@ static void deactivate(struct instance *instance, struct link *link, const char 
     link->families[instance->family].active = false;
     link->since = clock_now();
     router_remove_link(instance->router, clock_now(), link->id);
+    explicit_bzero(&link->families[instance->family].config.ring, sizeof(struct key_ring));
 }
 
 static void mark_changed(struct daemon *daemon, const struct link *link)
@@ -337,8 +338,11 @@ static bool activate(struct instance *instance, struct link *link, const struct 
         deactivate(instance, link, "has no address");
         return true;
     }
-    if (state->active && memcmp(&config, &state->config, sizeof(config)) == 0)
+    config_key_ring(daemon->config, links_statement(daemon, device), &config.ring);
+    if (state->active && memcmp(&config, &state->config, sizeof(config)) == 0) {
+        explicit_bzero(&config.ring, sizeof(config.ring));
         return true;
+    }
     if (!state->active || !addr_equal(&config.address, &state->config.address))
         announce(daemon, link, &config);
     if (config.on_link_count == CBT_MAX_LINK_PREFIXES)
@@ -350,6 +354,7 @@ static bool activate(struct instance *instance, struct link *link, const struct 
     /* Set first, as the router may ask for a route through this link before it returns. */
     state->active = true;
     memcpy(&state->config, &config, sizeof(config));
+    explicit_bzero(&config.ring, sizeof(config.ring));
     if (router_set_link(instance->router, clock_now(), link->id, &state->config) < 0) {
         deactivate(instance, link, "out of memory");
         return false;

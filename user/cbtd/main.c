@@ -77,7 +77,7 @@ static int read_arguments(int argc, char **argv, struct arguments *arguments)
             arguments->daemon.user = optarg;
             break;
         case 'k':
-            arguments->check = true;
+            arguments->check = arguments->daemon.source.only_checking = true;
             break;
         case 'v':
             log_set_level(LOG_LEVEL_DEBUG);

@@ -6,12 +6,17 @@
 
 #include "proto/timer.h"
 
-static inline usec_t clock_now(void)
+static inline usec_t clock_read(clockid_t clock)
 {
     struct timespec now;
 
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(clock, &now);
     return (usec_t)now.tv_sec * SECOND + (usec_t)now.tv_nsec / 1000;
+}
+
+static inline usec_t clock_now(void)
+{
+    return clock_read(CLOCK_MONOTONIC);
 }
 
 #endif

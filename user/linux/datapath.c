@@ -350,6 +350,7 @@ void datapath_close(struct datapath *datapath)
     counters_close(datapath);
     cbt_bpf__destroy(datapath->bpf);
     free(datapath->cores.rows);
+    free(datapath->tunnel_sources.rows);
     free(datapath->local_addresses.rows);
     free(datapath->pin_dir);
     free(datapath);

@@ -100,6 +100,9 @@ struct datapath_core {
 
 /* Each replaces the whole list, and disturbs no entry that stays. */
 int datapath_set_cores(struct datapath *datapath, const struct datapath_core *cores, size_t count);
+/* Tunnelled packets are taken only from these, or from anywhere if there are none. */
+int datapath_set_tunnel_sources(struct datapath *datapath, const struct prefix *sources,
+                                size_t count);
 /* The host's addresses on all interfaces: tunnelled packets are taken only if sent to one. */
 int datapath_set_local_addresses(struct datapath *datapath, const struct addr *addresses,
                                  size_t count);

@@ -14,6 +14,11 @@ struct core_row {
     struct cbt_core_ipv4 value;
 };
 
+struct source_row {
+    struct cbt_source_key_ipv4 key;
+    bool value;
+};
+
 struct address_row {
     struct cbt_ipv4 key;
     bool value;
@@ -234,4 +239,30 @@ int datapath_set_local_addresses(struct datapath *datapath, const struct addr *a
                                  LAYOUT_OF(address_row), rows, used);
     }
     return error ? datapath_failed(datapath, error, "store this host's addresses") : 0;
+}
+
+int datapath_set_tunnel_sources(struct datapath *datapath, const struct prefix *sources,
+                                size_t count)
+{
+    struct source_row *rows = calloc(count + 1, sizeof(*rows));
+    bool *checks = &datapath->bpf->bss->state.checks_tunnel_sources;
+    size_t used = 0;
+    int error = -ENOMEM;
+
+    /* The check ends before the list empties, and starts once it is filled. */
+    if (count == 0)
+        *checks = false;
+    if (rows) {
+        for (size_t i = 0; i < count; i++) {
+            if (addr_family(&sources[i].addr) != FAMILY_IPV4)
+                continue;
+            rows[used].key =
+                (struct cbt_source_key_ipv4){sources[i].length, to_ipv4(&sources[i].addr)};
+            rows[used++].value = true;
+        }
+        error = map_rows_replace(&datapath->tunnel_sources, MAP_FD(datapath, tunnel_sources_ipv4),
+                                 LAYOUT_OF(source_row), rows, used);
+    }
+    *checks = count > 0;
+    return error ? datapath_failed(datapath, error, "store the tunnel sources") : 0;
 }

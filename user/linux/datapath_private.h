@@ -52,7 +52,7 @@ struct datapath {
 
     struct attached_link links[CBT_MAX_LINKS];
     struct cbt_link_totals *link_totals; /* the map itself, by CPU */
-    struct map_rows cores, local_addresses;
+    struct map_rows cores, local_addresses, tunnel_sources;
 
     struct cbt_set *set_entries; /* the map itself */
     struct interface_set *sets, *retired_sets;

@@ -16,6 +16,16 @@
     X(CBT_BAD_SOURCE, cbt_bad_source, "CBT message from an address that is not on the link")     \
     X(CBT_BAD_DESTINATION, cbt_bad_destination, "CBT message to a group other than CBT routers") \
     X(CBT_PASSIVE_LINK, cbt_passive_link, "CBT message on a passive interface")                  \
+    X(AUTH_MISSING, auth_missing, "unsigned CBT message on an interface that has a key")         \
+    X(AUTH_UNEXPECTED, auth_unexpected, "signed CBT message on an interface that has no key")    \
+    X(AUTH_UNKNOWN_KEY, auth_unknown_key, "signed with a key ID that the interface lacks")       \
+    X(AUTH_BAD_MAC, auth_bad_mac, "wrong signature: the keys differ, or it was altered")         \
+    X(AUTH_REPLAYED, auth_replayed, "replayed, or the sender's clock was set back")              \
+    X(AUTH_BEFORE_START, auth_before_start,                                                      \
+      "signed before this link started: replayed, or the sender's clock is behind")              \
+    X(AUTH_CLOCK_SKEW, auth_clock_skew,                                                          \
+      "signed over 60 s from this router's time: replayed, or the clocks differ")                \
+    X(AUTH_SENDER_LIMIT, auth_sender_limit, "signed by one router too many for a link")          \
     X(JOIN_WILDCARD, join_wildcard, "wildcard join, which only border routers define")           \
     X(JOIN_WRONG_CORE, join_wrong_core, "join for a core other than the one configured here")    \
     X(JOIN_NO_ROUTE, join_no_route, "join for a core that no CBT interface leads to")            \

@@ -7,6 +7,7 @@
 
 #include "proto/events.h"
 #include "proto/forwarding.h"
+#include "proto/timer.h"
 
 enum link_kind {
     LINK_BROADCAST,
@@ -18,6 +19,22 @@ enum {
     DEFAULT_PREFERENCE = 255
 };
 
+enum {
+    MAX_LINK_KEYS = 4,
+    LONGEST_KEY = 128,
+};
+
+struct auth_key {
+    uint32_t id, size;
+    uint8_t secret[LONGEST_KEY];
+};
+
+/* The first key signs, and any is accepted. Whoever copies a ring wipes the copy. */
+struct key_ring {
+    unsigned count;
+    struct auth_key keys[MAX_LINK_KEYS];
+};
+
 struct link_config {
     enum link_kind kind;
     struct addr address; /* the source of all that is sent */
@@ -25,6 +42,7 @@ struct link_config {
     struct prefix on_link[CBT_MAX_LINK_PREFIXES];
     unsigned on_link_count;
     unsigned mtu;
+    struct key_ring ring;
     uint8_t preference;
     bool passive;  /* serves hosts, and neither sends nor hears CBT */
     bool no_query; /* never stands as querier */

@@ -17,7 +17,7 @@ struct queued {
     struct addr to;
     enum cbt_type type;
     uint32_t size, capacity;
-    uint8_t data[];
+    uint8_t data[]; /* with room for a trailer beyond the capacity */
 };
 
 const struct addr *output_destination(const struct link *link, const struct addr *neighbour)
@@ -32,7 +32,8 @@ static void enqueue(struct link *link, enum lane lane, const struct addr *to,
     size_t size = wire_size(router->env.family, message);
     size_t capacity = size > least_capacity ? size : least_capacity;
     bool has_room = link->output.length[lane] < 2 * router->max_groups + SPARE_QUEUE;
-    struct queued *packet = has_room ? malloc(sizeof(*packet) + capacity) : NULL;
+    struct queued *packet =
+        has_room ? malloc(sizeof(*packet) + capacity + AUTH_TRAILER_SIZE) : NULL;
 
     if (!packet) {
         env_refuse(&router->env, PROTO_SEND_QUEUE_FULL, link->id, NULL, NULL);
@@ -57,8 +58,9 @@ static size_t largest_payload(const struct link *link)
 {
     size_t ip_header = link->router->env.family == FAMILY_IPV4 ? 20 : 40;
     size_t mtu = link->config.mtu < LARGEST_IP_PACKET ? link->config.mtu : LARGEST_IP_PACKET;
+    size_t overhead = ip_header + (link->config.ring.count ? AUTH_TRAILER_SIZE : 0);
 
-    return mtu > ip_header ? mtu - ip_header : 0;
+    return mtu > overhead ? mtu - overhead : 0;
 }
 
 static bool extend_last_list(struct link *link, enum lane lane, enum cbt_type type,
@@ -72,7 +74,8 @@ static bool extend_last_list(struct link *link, enum lane lane, enum cbt_type ty
         last->size + size > largest_payload(link))
         return false;
     if (last->size + size > last->capacity) {
-        struct queued *larger = malloc(sizeof(*last) + 2 * (size_t)last->capacity);
+        struct queued *larger =
+            malloc(sizeof(*last) + 2 * (size_t)last->capacity + AUTH_TRAILER_SIZE);
 
         if (!larger)
             return false;
@@ -118,21 +121,35 @@ static struct queued *dequeue(struct output *output)
     return NULL;
 }
 
+/* Signing comes last, so that sequence numbers rise in the order of the wire. */
+static void transmit(struct link *link, struct queued *queued)
+{
+    struct router *router = link->router;
+    struct control_packet packet = {.protocol = CONTROL_CBT,
+                                    .link = link->id,
+                                    .source = link->config.address,
+                                    .destination = queued->to,
+                                    .data = queued->data,
+                                    .size = queued->size};
+
+    if (link->config.ring.count) {
+        router->last_sequence = auth_next_sequence(router->last_sequence, wall_stamp(router));
+        auth_sign(&link->config.ring.keys[0], router->last_sequence, &packet,
+                  queued->data + queued->size);
+        packet.size += AUTH_TRAILER_SIZE;
+    }
+    router->env.host.send(router->env.host.context, &packet);
+}
+
 static bool send_one(struct link *link)
 {
-    const struct host *host = &link->router->env.host;
     struct queued *packet = dequeue(&link->output);
 
     if (!packet)
         return false;
     wire_seal(packet->data, packet->size);
     link->sent[packet->type]++;
-    host->send(host->context, &(struct control_packet){.protocol = CONTROL_CBT,
-                                                       .link = link->id,
-                                                       .source = link->config.address,
-                                                       .destination = packet->to,
-                                                       .data = packet->data,
-                                                       .size = packet->size});
+    transmit(link, packet);
     free(packet);
     return true;
 }

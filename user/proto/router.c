@@ -2,6 +2,7 @@
 #include "proto/router.h"
 
 #include <errno.h>
+#include <sodium/utils.h>
 #include <stdlib.h>
 
 #include "proto/child.h"
@@ -54,6 +55,7 @@ struct router *router_new(const struct router_config *config, const struct host 
     intervals_complete(&router->env.intervals);
     router->all_routers = addr_ipv4(ALL_CBT_ROUTERS_IPV4);
     router->max_groups = config->max_groups ? config->max_groups : CBT_DEFAULT_MAX_GROUPS;
+    router->wall_clock = config->wall_clock;
     router->touched_tail = &router->touched;
     router->membership = membership_new(&router->env, members_changed, router);
     if (!router->membership) {
@@ -131,6 +133,8 @@ static void free_link(struct link *link)
     timer_stop(env, &link->election.hello);
     timer_stop(env, &link->election.takeover);
     linkset_remove(&link->router->present, link->id);
+    replay_free(&link->replay);
+    sodium_memzero(&link->config.ring, sizeof(link->config.ring));
     free(link);
 }
 
@@ -150,7 +154,9 @@ static int add_link(struct router *router, link_id id, const struct link_config 
     link->router = router;
     link->id = id;
     link->config = *config;
+    link->replay.since = router->env.now;
     if (membership_set_link(router->membership, id, &link->config) < 0) {
+        sodium_memzero(&link->config.ring, sizeof(link->config.ring));
         free(link);
         return -ENOMEM;
     }
@@ -170,6 +176,9 @@ static int change_link(struct link *link, const struct link_config *config)
         output_send_all(link);
         link->router->links[link->id] = link;
     }
+    /* Lists already queued have left no room for a trailer. */
+    if (config->ring.count && !link->config.ring.count)
+        output_send_all(link);
     link->config = *config;
     if (restart)
         start_link(link);
@@ -277,6 +286,18 @@ static enum proto_counter check_addressing(const struct link *link,
     return PROTO_OK;
 }
 
+/* Takes the trailer off a packet that passes. */
+static enum proto_counter authenticate(struct link *link, struct control_packet *packet)
+{
+    stamp_t sequence = 0;
+    enum proto_counter fault = auth_verify(&link->config.ring, packet, &sequence);
+
+    if (fault != PROTO_OK || link->config.ring.count == 0)
+        return fault;
+    return replay_check(&link->replay, packet, sequence, link->router->env.now,
+                        wall_stamp(link->router));
+}
+
 static void receive_cbt(struct link *link, const struct control_packet *packet)
 {
     static void (*const receivers[CBT_TYPE_COUNT])(const struct arrival *) = {
@@ -293,9 +314,12 @@ static void receive_cbt(struct link *link, const struct control_packet *packet)
                               .source = packet->source,
                               .multicast = addr_is_multicast(&packet->destination)};
     enum proto_counter fault = check_addressing(link, packet);
+    struct control_packet bare = *packet;
 
     if (fault == PROTO_OK)
-        fault = wire_decode(env->family, packet->data, packet->size, &arrival.message);
+        fault = authenticate(link, &bare);
+    if (fault == PROTO_OK)
+        fault = wire_decode(env->family, bare.data, bare.size, &arrival.message);
     if (fault != PROTO_OK) {
         env_refuse(env, fault, link->id, NULL, &packet->source);
         return;

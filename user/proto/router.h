@@ -19,6 +19,8 @@ struct router_config {
     struct intervals intervals; /* fields left zero take their defaults */
     size_t max_groups;          /* zero for the default */
     uint8_t seed[ENV_SEED_SIZE];
+    /* Time since 1970, given the host's context. Only links with keys need it. */
+    usec_t (*wall_clock)(void *context);
 };
 
 /* The longest range that holds a group gives its core. */

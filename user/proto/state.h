@@ -13,6 +13,7 @@
 #define PROTO_STATE_H
 
 #include "proto/output.h"
+#include "proto/replay.h"
 #include "proto/router.h"
 
 /* Parents, and children kept by address, on one link. */
@@ -51,6 +52,7 @@ struct link {
     struct join_window window;
     usec_t claim_allowed_at, claims_repeat_at;
     struct output output;
+    struct replay_guard replay;
     uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT];
 };
 
@@ -173,6 +175,8 @@ struct group {
 struct router {
     struct env env;
     struct addr all_routers;
+    usec_t (*wall_clock)(void *context);
+    stamp_t last_sequence;
     size_t max_groups;
     struct link *links[CBT_MAX_LINKS];
     struct linkset present, sending;
@@ -195,6 +199,11 @@ struct arrival {
 static inline struct router *router_of(struct env *env)
 {
     return container_of(env, struct router, env);
+}
+
+static inline stamp_t wall_stamp(const struct router *router)
+{
+    return router->wall_clock(router->env.host.context) * STAMPS_PER_USEC;
 }
 
 /* Several routers may share it, so it has a DR and needs the one-forwarder rules. */
