@@ -1,0 +1,112 @@
+"""The dissector, run by tshark on what the daemons send and on malformed packets."""
+import json
+import pathlib
+import shutil
+import socket
+import struct
+import subprocess
+import tempfile
+
+from cbtnet import wait_equal
+from cbtnet.packets import CBT, Cbt, cbt_message, ip_packet, with_checksum
+from scene import chain, on_tree
+from test_keys import NOBODY, OLD, set_keys
+
+DISSECTOR = pathlib.Path(__file__).parents[2] / "docs/wireshark/cbt.lua"
+LINKTYPE_RAW = 101
+PROBLEMS = ["truncated", "bad_version", "bad_type", "bad_addr_len", "bad_option", "bad_list",
+            "bad_group", "bad_checksum"]
+FIELDS = ["type", "checksum.status", "preference", "group", "core", "origin", "group6", "core6",
+          "origin6", "group_count", "option.type", "option.value", "auth.key_id", "auth.sequence",
+          "auth.mac", *PROBLEMS]
+
+
+def dissect(packets, snap_length=65535):
+    """For each IP packet, the values of each field that it has."""
+    capture = struct.pack("IHHiIII", 0xa1b2c3d4, 2, 4, 0, 0, snap_length, LINKTYPE_RAW)
+    for packet in packets:
+        kept = packet[:snap_length]
+        capture += struct.pack("IIII", 0, 0, len(kept), len(packet)) + kept
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.chown(folder, NOBODY)
+        script = shutil.copy(DISSECTOR, folder)
+        shutil.chown(script, NOBODY)
+        # tshark runs no scripts as root.
+        result = subprocess.run(
+            [shutil.which("tshark"), "-n", "-X", f"lua_script:{script}", "-r", "-", "-T", "json",
+             "-e_ws.lua.error", *(f"-ecbt.{name}" for name in FIELDS)],
+            input=capture, user=NOBODY, group=NOBODY, cwd=folder, env={"HOME": folder},
+            capture_output=True, timeout=60)
+    assert result.returncode == 0 and b"Lua" not in result.stderr, result.stderr
+    rows = [each["_source"]["layers"] for each in json.loads(result.stdout)]
+    assert len(rows) == len(packets) and not any("_ws.lua.error" in row for row in rows)
+    return [{name.removeprefix("cbt."): values for name, values in row.items()} for row in rows]
+
+
+def expected_fields(packet, keyed):
+    message, trailer = packet.payload, packet.payload[-48:]
+    fields = {"type": [str(packet.kind)], "checksum.status": ["1"]}
+    addresses = packet.addresses[:-12] if keyed else packet.addresses
+    if keyed:
+        fields.update({"auth.key_id": ["7"], "auth.mac": [trailer[16:].hex()],
+                       "auth.sequence": [str(int.from_bytes(trailer[8:16], "big"))]})
+    if packet.kind == Cbt.HELLO:
+        return {**fields, "preference": [str(message[4])]}
+    names = {Cbt.JOIN_REQUEST: ["group", "core", "origin"], Cbt.JOIN_ACK: ["group", "origin"],
+             Cbt.QUIT: ["group", "origin"], Cbt.FLUSH: []}.get(packet.kind, ["origin"])
+    fields.update({name: [address] for name, address in zip(names, addresses)})
+    if packet.kind in (Cbt.ECHO_REPLY, Cbt.FLUSH):
+        fields.update(group=addresses[len(names):], group_count=[str(len(addresses) - len(names))])
+    return fields
+
+
+def test_every_message_of_real_daemons(tc_net, family):
+    tc_net.timers["echo-interval"] = 0.8
+    core, middle, leaf, source, member = chain(tc_net, "core", "middle", "leaf")
+    for router in core, middle:
+        set_keys(router, tc_net.links["core-middle"], {7: OLD})
+    tc_net.build()
+    wires = {True: core.on().capture(), False: leaf.on().capture()}
+    tc_net.start()
+    receivers = [member.join(family.group(number)) for number in range(1, 5)]
+    wait_equal(lambda: on_tree(leaf), 4, "the groups")
+    receivers[0].leave()
+    for wire in wires.values():
+        for kind in Cbt:
+            wire.wait(CBT, kind=kind)
+
+    seen = [(packet, keyed) for keyed, wire in wires.items() for packet in wire.packets(CBT)]
+    rows = dissect([packet.header + packet.payload for packet, _ in seen])
+    assert rows == [expected_fields(*each) for each in seen]
+
+
+def test_options_long_addresses_and_malformed_packets(family, group):
+    router = "10.0.0.1"
+
+    def join(group=group, **options):
+        return cbt_message(family, Cbt.JOIN_REQUEST, group, router, router, **options)
+
+    def in_ipv4(message):
+        return ip_packet(CBT, router, family.all_cbt_routers, message)
+
+    def pack6(*addresses):
+        return b"".join(socket.inet_pton(socket.AF_INET6, each) for each in addresses)
+
+    long_join = with_checksum(b"\x21\x10\0\0" + pack6("ff0e::1", "2001:db8::1", "fe80::2"))
+    in_ipv6 = struct.pack("!IHBB", 6 << 28, len(long_join), CBT, 1) + pack6("fe80::2", "ff02::f")
+    faults = [join()[:3], join(version=1), cbt_message(family, 15), join(address_length=6),
+              join(tail=b"\x01\x09\0\0"), cbt_message(family, Cbt.FLUSH, group, tail=b"\x01"),
+              join(group=router), join()[:-1] + b"\x02"]
+    with_options = join(tail=b"\x05\x02\xab\xcd\x06\0\0\0")
+    prefixes = [with_options[:size] for size in range(1, len(with_options))]
+    long_row, option_row, *rows = dissect(
+        [in_ipv6 + long_join, *map(in_ipv4, [with_options, *faults, *prefixes])])
+
+    assert long_row == {"type": ["1"], "checksum.status": ["1"], "group6": ["ff0e::1"],
+                        "core6": ["2001:db8::1"], "origin6": ["fe80::2"]}
+    assert (option_row["option.type"], option_row["option.value"]) == (["5", "6"], ["abcd"])
+    flagged = [[name for name in PROBLEMS if name in row] for row in rows]
+    assert flagged[:len(faults)] == [[name] for name in PROBLEMS]
+    assert all("truncated" in names for names in flagged[len(faults):][:15])
+    assert dissect([in_ipv4(join())], snap_length=30) == [
+        {"type": ["1"], "checksum.status": ["2"], "group": [group]}]
