@@ -5,7 +5,14 @@
 SEC("xdp")
 int cbt_xdp(struct xdp_md *context)
 {
-    return xdp_receive(context);
+    return xdp_receive(context, true);
+}
+
+/* Leaves tunnels to TC, for a dispatcher that takes no program which resizes frames. */
+SEC("?xdp")
+int cbt_xdp_plain(struct xdp_md *context)
+{
+    return xdp_receive(context, false);
 }
 
 /* Runs on each copy that leaves through a devmap. */

@@ -8,7 +8,7 @@
 
 #include <linux/if_packet.h>
 
-#include "tc_tunnel.h"
+#include "tc_fragment.h"
 
 #define VLAN_ID_MASK 0x0fff
 /* Not TC actions: they ask for a step that needs the stack which planning takes up. */
@@ -73,7 +73,7 @@ CBT_INLINE void make_pending(struct fan_out *fan, __u32 link_id)
     const struct cbt_link *link = link_at(link_id);
 
     if (link->ifindex && fan->order->extent.largest > link->mtu) {
-        count(CBT_COUNT_DROP_TOO_BIG, fan->order->extent.traffic.packets);
+        requeue_oversized_copy(fan->skb, link_id, fan->order->extent.traffic.packets);
         return;
     }
     clone_pending(fan);
@@ -272,6 +272,9 @@ __noinline int tc_handle_bare(struct __sk_buff *skb, struct forward_order *order
 
 CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
 {
+    if (unlikely(is_oversized_copy(skb)))
+        return tc_receive_oversized_copy(skb, is_framed);
+
     struct forward_order order = {};
     int action = is_framed ? tc_handle_framed(skb, &order) : tc_handle_bare(skb, &order);
 
@@ -291,8 +294,8 @@ CBT_INLINE int tc_receive_framed(struct __sk_buff *skb)
     return tc_receive(skb, true);
 }
 
-/* On a link with no Ethernet header. */
-CBT_INLINE int tc_receive_bare(struct __sk_buff *skb)
+/* ACT_FORWARD if the packet may concern us. Not inlined, as forwarding needs the stack. */
+__noinline int tc_screen_bare(struct __sk_buff *skb)
 {
     struct iphdr ip, front;
 
@@ -303,7 +306,15 @@ CBT_INLINE int tc_receive_bare(struct __sk_buff *skb)
     /* GRE leaves its outer headers in front. Receiving the packet once more removes them. */
     if (front.daddr != ip.daddr || front.tot_len != ip.tot_len)
         return (int)bpf_redirect(skb->ifindex, BPF_F_INGRESS);
-    return tc_receive(skb, false);
+    return ACT_FORWARD;
+}
+
+/* On a link with no Ethernet header. */
+CBT_INLINE int tc_receive_bare(struct __sk_buff *skb)
+{
+    int action = tc_screen_bare(skb);
+
+    return action == ACT_FORWARD ? tc_receive(skb, false) : action;
 }
 
 #endif

@@ -25,16 +25,21 @@ CBT_INLINE bool is_requeued(const struct __sk_buff *skb)
     return (skb->mark & ~REQUEUED_SENT_MASK) == REQUEUED_MARK;
 }
 
-CBT_INLINE long requeue(struct __sk_buff *skb, __u32 payload_sent)
+CBT_INLINE long requeue_as(struct __sk_buff *skb, __u32 new_mark)
 {
     __u32 mark = skb->mark;
 
-    skb->mark = REQUEUED_MARK | payload_sent;
+    skb->mark = new_mark;
 
     long error = bpf_clone_redirect(skb, skb->ifindex, BPF_F_INGRESS);
 
     skb->mark = mark;
     return error;
+}
+
+CBT_INLINE long requeue(struct __sk_buff *skb, __u32 payload_sent)
+{
+    return requeue_as(skb, REQUEUED_MARK | payload_sent);
 }
 
 struct summing {
@@ -102,7 +107,7 @@ __noinline int finish_udp_checksum(struct __sk_buff *skb, __u32 header_length, _
 }
 
 /* Cuts the packet down to its first fragment, and requeues the rest (RFC 791 section 3.2). */
-CBT_INLINE long keep_first_fragment(struct __sk_buff *skb, struct iphdr *ip, __u32 room)
+CBT_INLINE long keep_first_fragment(struct __sk_buff *skb, struct iphdr *ip, __u32 room, __u32 mark)
 {
     __u32 header_length = ip->ihl * 4, payload = room - header_length;
 
@@ -116,12 +121,58 @@ CBT_INLINE long keep_first_fragment(struct __sk_buff *skb, struct iphdr *ip, __u
             ipv4_set_field(ip, &ip->id, bpf_get_prandom_u32());
         ipv4_set_field(ip, &ip->frag_off, ip->frag_off & ~bpf_htons(IPV4_DONT_FRAGMENT));
     }
-    if (store_ip(skb, ip) || requeue(skb, payload))
+    if (store_ip(skb, ip) || requeue_as(skb, mark | payload))
         return -1;
     ipv4_set_field(ip, &ip->frag_off, ip->frag_off | bpf_htons(IPV4_MORE_FRAGMENTS));
     ipv4_set_field(ip, &ip->tot_len, bpf_htons(header_length + payload));
     count(CBT_COUNT_FRAGMENTED, 1);
     return bpf_skb_change_tail(skb, ETH_HLEN + header_length + payload, 0);
+}
+
+struct option_cursor {
+    struct __sk_buff *skb;
+    __u32 next, blank_until; /* offsets among the options */
+};
+
+static long blank_option_byte(__u32 at, struct option_cursor *cursor)
+{
+    const __u32 offset = ETH_HLEN + sizeof(struct iphdr) + at;
+    __u8 option[2] = {}, blank = IPOPT_NOOP;
+
+    if (at >= cursor->next) {
+        if (bpf_skb_load_bytes(cursor->skb, offset, option, sizeof(option)) ||
+            option[0] == IPOPT_END)
+            return 1;
+        cursor->next = at + (option[0] == IPOPT_NOOP ? 1 : option[1]);
+        if (!IPOPT_COPIED(option[0]))
+            cursor->blank_until = cursor->next;
+    }
+    if (at < cursor->blank_until)
+        bpf_skb_store_bytes(cursor->skb, offset, &blank, sizeof(blank), BPF_F_RECOMPUTE_CSUM);
+    return 0;
+}
+
+/*
+ * Only options with the copied flag go into later fragments (RFC 791 section 3.1). `start` is 0,
+ * which Linux 6.1 must not know: it would verify the loop for that value alone.
+ */
+__noinline int blank_uncopied_options(struct __sk_buff *skb, __u32 start, __u32 size)
+{
+    struct option_cursor cursor = {skb, start, start};
+
+    return bpf_loop(size, blank_option_byte, &cursor, 0) < 0;
+}
+
+CBT_INLINE void renew_header_checksum(__u32 header[IPV4_MAX_HEADER / 4])
+{
+    struct iphdr *ip = (struct iphdr *)header;
+    __u64 sum = 0;
+
+    ip->check = 0;
+    asm volatile("" ::: "memory");
+    for (int word = 0; word < IPV4_MAX_HEADER / 4 && word < ip->ihl; word++)
+        sum += header[word];
+    ip->check = ~fold_sum(sum);
 }
 
 /* Leaves the header, and the payload that earlier fragments did not carry. */
@@ -136,10 +187,13 @@ __noinline int remove_sent_payload(struct __sk_buff *skb, __u32 sent)
     __u64 options = ip->ihl * 4 - sizeof(*ip);
 
     asm volatile("" : "+r"(options));
-    if (options > sizeof(header) - sizeof(*ip) || resize_front(skb, -(int)sent, 0))
+    if (options > sizeof(header) - sizeof(*ip) || blank_uncopied_options(skb, 0, options) ||
+        bpf_skb_load_bytes(skb, ETH_HLEN, header, sizeof(header)) ||
+        resize_front(skb, -(int)sent, 0))
         return -1;
-    ipv4_set_field(ip, &ip->frag_off, bpf_htons(bpf_ntohs(ip->frag_off) + sent / 8));
-    ipv4_set_field(ip, &ip->tot_len, bpf_htons(bpf_ntohs(ip->tot_len) - sent));
+    ip->frag_off = bpf_htons(bpf_ntohs(ip->frag_off) + sent / 8);
+    ip->tot_len = bpf_htons(bpf_ntohs(ip->tot_len) - sent);
+    renew_header_checksum(header);
     return bpf_skb_store_bytes(skb, ETH_HLEN, header, sizeof(*ip) + options, BPF_F_RECOMPUTE_CSUM);
 }
 
@@ -214,7 +268,7 @@ __noinline int tc_encapsulate(struct __sk_buff *skb)
     if (extent.largest > room) {
         if (skb->gso_size || room < MIN_FRAGMENT_MTU)
             return tc_discard(CBT_COUNT_DROP_TOO_BIG, packets);
-        if (keep_first_fragment(skb, &ip, room))
+        if (keep_first_fragment(skb, &ip, room, REQUEUED_MARK))
             return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, 1);
         extent.traffic.bytes = bpf_ntohs(ip.tot_len);
     }

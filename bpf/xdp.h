@@ -199,7 +199,7 @@ static __noinline int xdp_receive_uncommon(struct xdp_md *context)
     return xdp_carry_out(context, frame, &plan, step);
 }
 
-CBT_INLINE int xdp_receive(struct xdp_md *context)
+CBT_INLINE int xdp_receive(struct xdp_md *context, bool may_resize)
 {
     struct ethhdr *frame = (void *)(long)context->data;
     const struct iphdr *ip = ip_of(frame);
@@ -214,7 +214,7 @@ CBT_INLINE int xdp_receive(struct xdp_md *context)
 
     if (likely(ipv4_is_data(ip) && frame->h_dest[0] & 1 && plan_usual(&plan, context, ip)))
         return xdp_forward(context, frame, &plan);
-    return xdp_receive_uncommon(context);
+    return may_resize ? xdp_receive_uncommon(context) : XDP_PASS;
 }
 
 #endif

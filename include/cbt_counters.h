@@ -9,7 +9,7 @@
 #define CBT_COUNTERS(X)                                                                            \
     X(ENCAPSULATED, encapsulated, "Packets from non-member senders tunnelled to a core")           \
     X(DECAPSULATED, decapsulated, "Tunnelled packets taken into a tree at its core")               \
-    X(FRAGMENTED, fragmented, "Times that a packet was split to fit a tunnel")                     \
+    X(FRAGMENTED, fragmented, "Times that a packet was split to fit an MTU")                       \
     X(DROP_TTL, drop_ttl, "The TTL was too low to forward")                                        \
     X(DROP_NOT_DR, drop_not_dr, "Arrived off the tree, on a link where this router is not the DR") \
     X(DROP_OTHER_FORWARDER, drop_other_forwarder, "Another router forwards for the arrival link")  \
@@ -21,7 +21,7 @@
     X(DROP_NO_ROUTE, drop_no_route, "There is no route to the group's core")                       \
     X(DROP_NO_TREE, drop_no_tree, "This router is the core, and nobody has joined the group")      \
     X(DROP_TUNNEL_FRAGMENT, drop_tunnel_fragment, "A tunnelled packet was fragmented on its way")  \
-    X(DROP_TOO_BIG, drop_too_big, "A copy exceeded the MTU of its outgoing interface")             \
+    X(DROP_TOO_BIG, drop_too_big, "A copy exceeded an MTU and could not be fragmented")            \
     X(DROP_OUTPUT_FAILED, drop_output_failed, "The kernel refused to build or send a copy")        \
     X(DROP_LEASE_EXPIRED, drop_lease_expired, "The daemon had stopped renewing its lease")         \
     X(DROP_BAD_IP_HEADER, drop_bad_ip_header, "The IP header had a wrong length or checksum")      \

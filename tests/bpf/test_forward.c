@@ -201,7 +201,8 @@ TEST(a_copy_that_is_too_big_does_not_stop_the_others)
     SET_TREE(.tree = ALL_LINKS);
     set_link(2, rig.mode, 1000);
     expect_copies(0, PACKET(.payload_size = 1000 - IP_HEADER), ALL_LINKS & ~LINK(0));
-    expect_copies(0, PACKET(.payload_size = 1001 - IP_HEADER), LINK(1) | LINK(3));
+    expect_copies(0, PACKET(.payload_size = 1001 - IP_HEADER, .fragment = IP_DF),
+                  LINK(1) | LINK(3));
     expect_count(CBT_COUNT_DROP_TOO_BIG, 1);
     expect_in(0, 2, 1);
 }

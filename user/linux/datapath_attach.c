@@ -14,6 +14,7 @@
 #include "linux/datapath_private.h"
 
 #define XDP_PROGRAM_NAME "cbt_xdp"
+#define XDP_PLAIN_PROGRAM_NAME "cbt_xdp_plain"
 
 enum {
     TC_HANDLE = 0xcb7,
@@ -120,32 +121,35 @@ void detach_tc(struct attached_link *link)
 static bool is_ours(const struct xdp_program *program)
 {
     return !libxdp_get_error(program) && program &&
-           strcmp(xdp_program__name(program), XDP_PROGRAM_NAME) == 0;
+           (strcmp(xdp_program__name(program), XDP_PROGRAM_NAME) == 0 ||
+            strcmp(xdp_program__name(program), XDP_PLAIN_PROGRAM_NAME) == 0);
 }
 
 /* By name, so that it also finds the program of a daemon that was killed. */
-static void remove_xdp(unsigned ifindex)
+static int remove_xdp(unsigned ifindex)
 {
     uint32_t id = 0;
+    int error = 0;
 
     if (bpf_xdp_query_id((int)ifindex, XDP_FLAGS_DRV_MODE, &id) || !id)
-        return;
+        return 0;
 
     struct xdp_multiprog *all = xdp_multiprog__get_from_ifindex((int)ifindex);
 
     if (libxdp_get_error(all))
-        return;
+        return 0;
     if (is_ours(xdp_multiprog__main_prog(all))) {
-        xdp_multiprog__detach(all);
+        error = xdp_multiprog__detach(all);
     } else if (!xdp_multiprog__is_legacy(all)) {
         struct xdp_program *program = xdp_multiprog__next_prog(NULL, all);
 
         while (program && !is_ours(program))
             program = xdp_multiprog__next_prog(program, all);
         if (program)
-            xdp_program__detach(program, (int)ifindex, XDP_MODE_NATIVE, 0);
+            error = xdp_program__detach(program, (int)ifindex, XDP_MODE_NATIVE, 0);
     }
     xdp_multiprog__close(all);
+    return error;
 }
 
 static int attach_xdp_alone(const struct datapath *datapath, unsigned ifindex)
@@ -168,7 +172,7 @@ static bool runs_alone(unsigned ifindex)
 }
 
 /* libxdp has to load the program itself, to fit it into the interface's dispatcher. */
-static int attach_through_libxdp(const struct datapath *datapath, unsigned ifindex)
+static int attach_to_dispatcher(const struct datapath *datapath, unsigned ifindex, const char *name)
 {
     struct cbt_bpf *copy = datapath_open_copy(datapath);
     struct bpf_program *each;
@@ -176,9 +180,10 @@ static int attach_through_libxdp(const struct datapath *datapath, unsigned ifind
     if (!copy)
         return -errno;
     bpf_object__for_each_program(each, copy->obj)
-        bpf_program__set_autoload(each, each == copy->progs.cbt_xdp);
+        bpf_program__set_autoload(each, strcmp(bpf_program__name(each), name) == 0);
 
-    struct xdp_program *program = xdp_program__from_bpf_obj(copy->obj, "xdp");
+    DECLARE_LIBXDP_OPTS(xdp_program_opts, options, .obj = copy->obj, .prog_name = name);
+    struct xdp_program *program = xdp_program__create(&options);
     int error = (int)libxdp_get_error(program);
 
     if (!error) {
@@ -186,11 +191,24 @@ static int attach_through_libxdp(const struct datapath *datapath, unsigned ifind
         xdp_program__close(program);
     }
     cbt_bpf__destroy(copy);
-    /*
-     * Newer kernels keep a program that resizes frames, as tunnelling does, out of an older
-     * libxdp's dispatcher. It then runs alone, if the interface has no other program.
-     */
-    return error == -EINVAL ? attach_xdp_alone(datapath, ifindex) : error;
+    return error;
+}
+
+/*
+ * Newer kernels keep a program that resizes frames, as tunnelling does, out of an older libxdp's
+ * dispatcher. It then runs alone, or gives way to the plain one if the interface has other
+ * programs.
+ */
+static int attach_through_libxdp(const struct datapath *datapath, unsigned ifindex)
+{
+    int error = attach_to_dispatcher(datapath, ifindex, XDP_PROGRAM_NAME);
+
+    if (error != -EINVAL)
+        return error;
+    error = attach_xdp_alone(datapath, ifindex);
+    if (error == -EBUSY && attach_to_dispatcher(datapath, ifindex, XDP_PLAIN_PROGRAM_NAME) == 0)
+        return 0;
+    return error;
 }
 
 /* A kernel that refused one dispatcher refuses all, and each try costs a run of the verifier. */
@@ -215,13 +233,50 @@ static int attach_task(void *datapath, unsigned ifindex)
 static int detach_task(void *unused, unsigned ifindex)
 {
     (void)unused;
-    remove_xdp(ifindex);
-    return 0;
+    return remove_xdp(ifindex);
 }
 
+static bool ask_device(unsigned long command, struct ifreq *request)
+{
+    int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+
+    if (fd < 0)
+        return false;
+
+    bool answered = ioctl(fd, command, request) == 0;
+
+    close(fd);
+    return answered;
+}
+
+/*
+ * Once its MTU has outgrown XDP, Linux 6.1's virtio drops the large frames, and refuses even to
+ * let go of the program. Only a moment at a small MTU frees it.
+ */
 void detach_xdp(unsigned ifindex)
 {
-    privileged_call(detach_task, NULL, ifindex);
+    struct ifreq large = {0};
+
+    if (privileged_call(detach_task, NULL, ifindex) != -EINVAL ||
+        !if_indextoname(ifindex, large.ifr_name) || !ask_device(SIOCGIFMTU, &large) ||
+        large.ifr_mtu <= ETH_DATA_LEN)
+        return;
+
+    struct ifreq small = large;
+
+    small.ifr_mtu = ETH_DATA_LEN;
+
+    bool is_free =
+        ask_device(SIOCSIFMTU, &small) && privileged_call(detach_task, NULL, ifindex) == 0;
+
+    if (ask_device(SIOCSIFMTU, &large) && is_free)
+        log_warning("%s: the driver kept XDP at MTU %d, so the MTU was lowered for a moment; check "
+                    "the MTUs of any VLANs on it",
+                    large.ifr_name, large.ifr_mtu);
+    else
+        log_error("%s: cannot detach XDP at MTU %d, and large frames are lost; set `datapath tc` "
+                  "at a small MTU, then raise it",
+                  large.ifr_name, large.ifr_mtu);
 }
 
 void allow_xdp_tasks(struct datapath *datapath)
@@ -233,16 +288,9 @@ void allow_xdp_tasks(struct datapath *datapath)
 static bool ask_ethtool(const char *name, void *command)
 {
     struct ifreq request = {.ifr_data = command};
-    int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
 
-    if (fd < 0)
-        return false;
     snprintf(request.ifr_name, sizeof(request.ifr_name), "%s", name);
-
-    bool answered = ioctl(fd, SIOCETHTOOL, &request) == 0;
-
-    close(fd);
-    return answered;
+    return ask_device(SIOCETHTOOL, &request);
 }
 
 /* Some drivers run XDP but cannot send another device's frames, and Linux 6.1 does not say so. */
@@ -313,6 +361,7 @@ bool choose_xdp(struct datapath *datapath, struct attached_link *link, const cha
     int error = 0;
 
     if (obstacle || link->entry.datapath != CBT_HOOK_XDP) {
+        stop_xdp_output(datapath, link);
         detach_xdp(link->entry.ifindex);
         error = obstacle ? 0 : privileged_call(attach_task, datapath, link->entry.ifindex);
     }

@@ -59,6 +59,17 @@ static void write_link(struct datapath *datapath, uint32_t id)
         __atomic_store_n(&shared[i], words[i], __ATOMIC_RELEASE);
 }
 
+void stop_xdp_output(struct datapath *datapath, struct attached_link *link)
+{
+    link_id id = (link_id)(link - datapath->links);
+
+    if (link->entry.datapath != CBT_HOOK_XDP)
+        return;
+    link->entry.datapath = CBT_HOOK_TC;
+    write_link(datapath, id);
+    sets_follow_link(datapath, id, false);
+}
+
 static int set_on_link(struct datapath *datapath, link_id id, const struct prefix *prefixes,
                        size_t count)
 {
@@ -146,8 +157,10 @@ void datapath_remove_link(struct datapath *datapath, link_id id)
 
     if (!ifindex)
         return;
-    if (link->entry.datapath == CBT_HOOK_XDP)
+    if (link->entry.datapath == CBT_HOOK_XDP) {
+        stop_xdp_output(datapath, link);
         detach_xdp(ifindex);
+    }
     detach_tc(link);
     bpf_map_delete_elem(MAP_FD(datapath, link_ids), &ifindex);
     map_rows_replace(&link->on_link, MAP_FD(datapath, on_link_ipv4), LAYOUT_OF(on_link_row), NULL,

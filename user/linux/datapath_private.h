@@ -90,6 +90,10 @@ bool choose_xdp(struct datapath *datapath, struct attached_link *link, const cha
 void detach_xdp(unsigned ifindex);
 void allow_xdp_tasks(struct datapath *datapath);
 
+/* datapath_links.c */
+/* Call before detaching: many drivers send XDP frames only while they have a program. */
+void stop_xdp_output(struct datapath *datapath, struct attached_link *link);
+
 /* datapath_sets.c */
 int sets_open(struct datapath *datapath);
 void sets_close(struct datapath *datapath);

@@ -43,7 +43,7 @@ class Interface:
         return f"{address}/{ipaddress.ip_network(self.link.prefix).prefixlen}"
 
     def queue_setup(self):
-        self.node.queue(f"address add {self.with_length(self.address)} dev {self.name}",
+        self.node.queue(f"address add {self.link.address_words(self)} dev {self.name}",
                         f"link set {self.name} multicast {'on' if self.link.multicast else 'off'}",
                         f"link set {self.name} up")
 
@@ -129,6 +129,9 @@ class Link:
         self.queue_devices(interface)
         interface.queue_setup()
         return interface
+
+    def address_words(self, interface):
+        return interface.with_length(interface.address)
 
     def queue_devices(self, interface):
         first = self.interfaces[0]

@@ -84,6 +84,10 @@ class Network:
     def lan(self, name, *nodes, **options):
         return self._add_link(Lan, name, nodes, options)
 
+    def link_of(self, kind, name, *nodes, **options):
+        """A link of one of the kinds in devices.py."""
+        return self._add_link(kind, name, nodes, options)
+
     def router_bridge(self, name, router):
         return self._add_link(RouterBridge, name, [router], {})
 
