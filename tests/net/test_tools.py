@@ -107,6 +107,11 @@ def test_missing_privileges_are_named_with_the_remedy(router):
     ("shwo", 2, 'unknown word "shwo"; expected show'),
     ("show gruops", 2, "expected interfaces, groups, members, cores, counters or config"),
     ("sh co", 2, 'ambiguous word "co"; expected cores, counters or config'),
+    ("why", 2, 'expected a group after "why"'),
+    ("why 10.0.0.1", 2, '"10.0.0.1" is not a group'),
+    ("why 239.1.1.1 sixteen--letters", 2, "cannot name an interface"),
+    ("why 239.1.1.1 eth0 now", 2, 'unexpected "now"'),
+    ("-j metrics", 2, "has no JSON form"),
     ("show groups all", 2, 'unexpected "all"'),
     ("show groups", 1, "No such file or directory; start cbtd"),
 ])

@@ -216,7 +216,7 @@ static void explain_tree(struct why *why)
             traffic.packets ? NULL
                             : "If a host is sending, check that its TTL is above the number of "
                               "routers on the way, and ask \"cbtctl why\" on its router.",
-            "Packets go out on %s, but never back where they came from.", names);
+            "Each packet goes out on these, but not back where it came from: %s.", names);
     count_last_finding(why, traffic.packets);
 }
 

@@ -57,13 +57,18 @@ static bool is_within_bounds(struct why *why, const struct device *device)
     return true;
 }
 
+static void explain_missing(struct why *why, const char *name)
+{
+    why_say(why, "no-such-interface", name, "Check the name with \"ip link\".",
+            "There is no interface named %s.", name);
+}
+
 bool why_interface_is_usable(struct why *why, const char *name)
 {
     const struct device *device = device_named(why, name);
 
     if (!device)
-        why_say(why, "no-such-interface", name, "Check the name with \"ip link\".",
-                "There is no interface named %s.", name);
+        explain_missing(why, name);
     else if (!links_statement(why->daemon, device))
         why_say(why, "not-configured", name,
                 "Add an \"interface\" statement for it, and run \"cbtctl reload\".",
@@ -157,16 +162,32 @@ static void survey_device(struct why *why, const struct device *device)
         is_left_to_another(why, link);
 }
 
+static bool any_link_is_active(const struct why *why)
+{
+    for (const struct link *link = why->daemon->links.by_ifindex; link; link = link->hh.next) {
+        if (link->families[addr_family(why->group)].active)
+            return true;
+    }
+    return false;
+}
+
 void why_survey_interfaces(struct why *why)
 {
+    const struct config *config = why->daemon->config;
     size_t limit = json_array_size(why->rows) + MAX_SURVEY_FINDINGS;
 
-    if (!why->daemon->links.by_ifindex)
+    if (!any_link_is_active(why))
         why_say(why, "no-interfaces", NULL, "See \"cbtctl show interfaces\".",
                 "No interface is in use, so nothing is routed.");
     for (const struct device *device = NULL; json_array_size(why->rows) <= limit &&
                                              (device = devices_next(why->daemon->devices, device));)
         survey_device(why, device);
+    for (size_t i = 0; i < config->interface_count && json_array_size(why->rows) <= limit; i++) {
+        const char *name = config->interfaces[i].pattern;
+
+        if (!config_is_glob(name) && !device_named(why, name))
+            explain_missing(why, name);
+    }
     if (json_array_size(why->rows) <= limit)
         return;
     while (json_array_size(why->rows) > limit)
