@@ -40,8 +40,9 @@ def check_mixed_tree(net, family, group, between_routers, to_hosts, count):
     for kind, upper, lower in zip(between_routers, routers, routers[1:]):
         stack(net, kind, upper, lower)
     net.core(routers[0])
-    hosts = [(host, host.link) for host in (net.host("first", routers[0]),
-                                            net.host("last", routers[-1]))]
+    # Smaller than the tunnels, so that what arrives over those is fragmented too.
+    hosts = [(host, host.link) for host in (net.host("first", routers[0], mtu=1200),
+                                            net.host("last", routers[-1], mtu=1200))]
     for kind in to_hosts:
         host = net.host(f"on-{kind.__name__}")
         hosts.append((host, stack(net, kind, routers[1], host)))
