@@ -1,5 +1,5 @@
 /* The data plane's entry points: those that packets reach, and two that the daemon calls. */
-#include "tc.h"
+#include "tc_egress.h"
 #include "xdp.h"
 
 SEC("xdp")
@@ -32,6 +32,18 @@ SEC("tc")
 int cbt_tc_bare(struct __sk_buff *skb)
 {
     return tc_receive_bare(skb);
+}
+
+SEC("tc")
+int cbt_tc_out(struct __sk_buff *skb)
+{
+    return tc_leave(skb, true);
+}
+
+SEC("tc")
+int cbt_tc_out_bare(struct __sk_buff *skb)
+{
+    return tc_leave(skb, false);
 }
 
 /*

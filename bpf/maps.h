@@ -46,7 +46,8 @@ ARRAY_OF_MAPS(CBT_MAX_DEVMAPS + 1) devmaps SEC(".maps");
 TABLE_OF(HASH, __u32, __u32, CBT_MAX_LINKS) link_ids SEC(".maps");
 
 /* A list is replaced by adding before deleting, hence twice its limit. */
-TABLE_OF(LPM_TRIE, struct cbt_on_link_key_ipv4, bool, 2 * CBT_MAX_LINKS * CBT_MAX_LINK_PREFIXES)
+TABLE_OF(LPM_TRIE, struct cbt_on_link_key_ipv4, enum cbt_prefix_use,
+         2 * CBT_MAX_LINKS * (CBT_MAX_LINK_PREFIXES + CBT_MAX_SOURCES + CBT_MAX_BOUNDARIES))
 on_link_ipv4 SEC(".maps");
 TABLE_OF(LPM_TRIE, struct cbt_range_key_ipv4, struct cbt_core_ipv4, 2 * CBT_MAX_CORE_MAPPINGS)
 cores_ipv4 SEC(".maps");

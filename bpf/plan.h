@@ -7,7 +7,7 @@
 #ifndef BPF_PLAN_H
 #define BPF_PLAN_H
 
-#include "ipv4.h"
+#include "scope.h"
 
 /* The most that planning reads: a tunnel header and an inner header, both with options. */
 #define PLAN_MAX_HEADERS (2 * IPV4_MAX_HEADER)
@@ -30,6 +30,7 @@ struct plan {
     __u32 counter_slot;
     const struct cbt_set *set;        /* for STEP_FORWARD */
     bool skips_arrival;               /* the set holds the arrival link, which gets no copy */
+    bool is_own;                      /* this machine sent it, from any of its addresses */
     const struct cbt_core_ipv4 *core; /* for STEP_ENCAPSULATE */
     enum cbt_counter reason;          /* for STEP_DROP and STEP_BAD_CONTROL */
     __u32 control_type;               /* for STEP_CONTROL */
@@ -99,6 +100,13 @@ CBT_INLINE enum step plan_encapsulation(struct plan *plan)
         return drop(plan, CBT_COUNT_DROP_NO_TREE);
     if (!plan->core->path.ifindex)
         return drop(plan, CBT_COUNT_DROP_NO_ROUTE);
+
+    __u32 output_id;
+    const struct cbt_link *output = find_link(plan->core->path.ifindex, &output_id);
+
+    if (output &&
+        is_held_back(output, output_id, plan->packet.destination, plan->packet.ttl, &plan->reason))
+        return STEP_DROP;
     return STEP_ENCAPSULATE;
 }
 
@@ -116,8 +124,13 @@ CBT_INLINE enum step plan_data(struct plan *plan)
     struct cbt_arrival arrival = describe_arrival(
         plan, plan->tunnel_length ? CBT_ROLE_BRANCH : role_of(plan->set, plan->link_id));
 
+    /* A link is never a branch of a group within its boundary. */
+    if (arrival.role != CBT_ROLE_BRANCH &&
+        meets_boundary(plan->link, plan->link_id, plan->packet.destination))
+        return drop(plan, CBT_COUNT_DROP_BOUNDARY);
     if (cbt_needs_source_check(arrival.role))
-        arrival.source_on_link = source_is_on_link(&plan->packet, plan->link, plan->link_id);
+        arrival.source_on_link =
+            plan->is_own || source_is_on_link(&plan->packet, plan->link, plan->link_id);
 
     switch (cbt_decide(&arrival)) {
     case CBT_FORWARD:
@@ -174,8 +187,7 @@ CBT_INLINE enum step plan_decapsulation(struct plan *plan, const struct iphdr *o
 {
     __u32 available = plan->packet.length - plan->packet.header_length;
 
-    if (outer->frag_off & bpf_htons(IPV4_OFFSET_MASK) || available < sizeof(*inner) ||
-        (const void *)(inner + 1) > end || !ipv4_is_data(inner))
+    if (available < sizeof(*inner) || !tunnels_data(outer, inner, end))
         return STEP_IGNORE;
     plan->tunnel_length = plan->packet.header_length;
 
@@ -279,6 +291,12 @@ CBT_INLINE enum step make_plan(struct plan *plan, __u32 ifindex, const struct ip
     const void *payload = (const void *)ip + (plan->packet.header_length & IPV4_MAX_HEADER);
     bool is_local = destination_is_local(&plan->packet);
 
+    if (ip->protocol == IPPROTO_IPIP && plan->link->has_boundary &&
+        tunnels_data(ip, payload, end) &&
+        meets_boundary(plan->link, plan->link_id, ((const struct iphdr *)payload)->daddr)) {
+        plan->tunnel_length = plan->packet.header_length;
+        return drop(plan, CBT_COUNT_DROP_BOUNDARY);
+    }
     if (ip->protocol == IPPROTO_IPIP && is_local)
         return plan_decapsulation(plan, ip, payload, end);
     if (ip->protocol == CBT_IP_PROTOCOL && !ipv4_is_fragment(ip) &&

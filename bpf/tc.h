@@ -11,6 +11,9 @@
 #include "tc_fragment.h"
 
 #define VLAN_ID_MASK 0x0fff
+/* Marks on what the egress program feeds back to its link's ingress. */
+#define ECHO_FOR_STACK 0xcb7ec400U
+#define ECHO_FOR_ROUTER 0xcb7ec401U
 /* Not TC actions: they ask for a step that needs the stack which planning takes up. */
 #define ACT_FORWARD (-2)
 #define ACT_ENCAPSULATE (-3)
@@ -27,6 +30,7 @@ struct forward_order {
     struct extent extent;
     __u32 interface_set, skipped_link;
     bool keeps_original;
+    bool is_own; /* given to planning, which sets the rest */
     /*
      * Linux 6.1 verifies a loop's body for its first round only, and deletes the branches that
      * round cannot take. What changes therefore lives here, where the verifier cannot see it.
@@ -71,7 +75,13 @@ CBT_INLINE void make_pending(struct fan_out *fan, __u32 link_id)
 {
     struct progress *progress = &fan->order->progress;
     const struct cbt_link *link = link_at(link_id);
+    enum cbt_counter reason;
 
+    if (is_held_back(link, link_id, fan->order->packet.destination, fan->order->packet.ttl,
+                     &reason)) {
+        count(reason, fan->order->extent.traffic.packets);
+        return;
+    }
     if (link->ifindex && fan->order->extent.largest > link->mtu) {
         requeue_oversized_copy(fan->skb, link_id, fan->order->extent.traffic.packets);
         return;
@@ -162,17 +172,13 @@ CBT_INLINE long unwrap(struct __sk_buff *skb, const struct plan *plan, __u32 lin
            (plan->tunnel_length && resize_front(skb, -(int)plan->tunnel_length, 0));
 }
 
-CBT_INLINE int tc_drop(struct __sk_buff *skb, const struct plan *plan, __u32 link_header)
+CBT_INLINE int tc_drop(struct __sk_buff *skb, const struct plan *plan)
 {
     count(plan->reason, measure(skb, &plan->packet).traffic.packets);
     if (is_requeued(skb))
         return TC_ACT_SHOT;
-    if (!plan->tunnel_length)
-        return TC_ACT_UNSPEC;
     /* The host would answer the tunnel itself with an ICMP error. */
-    if (!plan->tree.has_local_listener || unwrap(skb, plan, link_header))
-        return TC_ACT_SHOT;
-    return TC_ACT_UNSPEC;
+    return plan->tunnel_length ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
 
 CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step step,
@@ -183,7 +189,8 @@ CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step
         .extent = measure(skb, &plan->packet),
         .interface_set = plan->tree.interface_set,
         .skipped_link = plan->skips_arrival ? plan->link_id : CBT_NO_LINK,
-        .keeps_original = plan->tree.has_local_listener,
+        /* The stack hears what is on a link. A tunnel's packet is not, until a copy is sent. */
+        .keeps_original = plan->tree.has_local_listener && !plan->tunnel_length && !plan->is_own,
     };
 
     __u32 packets = order->extent.traffic.packets;
@@ -239,7 +246,7 @@ CBT_INLINE int tc_handle(struct __sk_buff *skb, __u32 link_header, struct forwar
     if (!ip || !ipv4_concerns_us(ip))
         return TC_ACT_UNSPEC;
 
-    struct plan plan = {};
+    struct plan plan = {.is_own = order->is_own};
     enum step step =
         make_plan(&plan, skb->ifindex, ip, (void *)(long)skb->data_end, skb->len - link_header);
 
@@ -248,7 +255,7 @@ CBT_INLINE int tc_handle(struct __sk_buff *skb, __u32 link_header, struct forwar
     case STEP_ENCAPSULATE:
         return tc_send(skb, &plan, step, link_header, order);
     case STEP_DROP:
-        return tc_drop(skb, &plan, link_header);
+        return tc_drop(skb, &plan);
     case STEP_BAD_CONTROL:
         return tc_discard(plan.reason, 1);
     case STEP_CONTROL:
@@ -275,12 +282,24 @@ CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
     if (unlikely(is_oversized_copy(skb)))
         return tc_receive_oversized_copy(skb, is_framed);
 
-    struct forward_order order = {};
+    __u32 mark = skb->mark;
+    struct forward_order order = {.is_own = mark == ECHO_FOR_ROUTER};
+
+    if (unlikely(mark == ECHO_FOR_STACK)) {
+        skb->mark = 0;
+        return TC_ACT_OK;
+    }
+
     int action = is_framed ? tc_handle_framed(skb, &order) : tc_handle_bare(skb, &order);
 
+    if (unlikely(mark == ECHO_FOR_ROUTER))
+        skb->mark = 0;
     if (action == ACT_FORWARD)
-        return tc_forward(skb, &order);
-    return action == ACT_ENCAPSULATE ? tc_encapsulate(skb) : action;
+        action = tc_forward(skb, &order);
+    else if (action == ACT_ENCAPSULATE)
+        action = tc_encapsulate(skb);
+    /* The kernel loops a sender's packets back itself, if the socket asks for that. */
+    return mark == ECHO_FOR_ROUTER && action == TC_ACT_UNSPEC ? TC_ACT_SHOT : action;
 }
 
 CBT_INLINE int tc_receive_framed(struct __sk_buff *skb)

@@ -30,7 +30,9 @@
     X(DROP_CONTROL_TYPE, drop_control_type, "A control packet was of an unknown type")             \
     X(DROP_CONTROL_ADDRESS_LENGTH, drop_control_address_length,                                    \
       "A control packet's address length did not match its IP version")                            \
-    X(DROP_TUNNEL_SOURCE, drop_tunnel_source, "Tunnelled from outside every tunnel-source prefix")
+    X(DROP_TUNNEL_SOURCE, drop_tunnel_source, "Tunnelled from outside every tunnel-source prefix") \
+    X(DROP_BOUNDARY, drop_boundary, "The group may not cross a boundary of the interface")         \
+    X(DROP_THRESHOLD, drop_threshold, "A copy's TTL was not above its interface's threshold")
 
 enum cbt_counter {
 #define X(NAME, name, help) CBT_COUNT_##NAME,

@@ -7,8 +7,9 @@
 #define CBT_MAX_TUNNEL_SOURCES 1024
 #define CBT_MAX_CORE_MAPPINGS 1024
 /* On-link prefixes of one link in one family. */
-#define CBT_MAX_BOUNDARIES 16 /* of one link */
-#define CBT_MAX_SOURCES 16    /* of one link */
 #define CBT_MAX_LINK_PREFIXES 64
+/* Configured prefixes of one link. */
+#define CBT_MAX_BOUNDARIES 16
+#define CBT_MAX_SOURCES 16
 
 #endif

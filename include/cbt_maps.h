@@ -42,6 +42,7 @@ struct cbt_state {
     /* By ifindex modulo the size: a guess at the link, which saves a lookup in `link_ids`. */
     __u16 link_hints[CBT_LINK_HINTS];
     bool checks_tunnel_sources;
+    bool has_local_listeners; /* of any group */
 };
 
 enum __attribute__((packed)) cbt_hook {
@@ -58,6 +59,8 @@ struct cbt_link {
     bool is_ipv4_dr;
     /* One of the link's prefixes in `on_link_ipv4`, which saves a lookup there. */
     struct cbt_ipv4 subnet, netmask;
+    __u8 threshold; /* a packet leaves only if it arrived with a TTL above this */
+    bool has_boundary;
     char name[CBT_NAME_SIZE];
 };
 
@@ -131,6 +134,12 @@ struct cbt_on_link_key_ipv4 {
     __u32 link_and_prefix_bits;
     __u32 link;
     struct cbt_ipv4 prefix;
+};
+
+/* The value in `on_link_ipv4`. Senders are unicast and groups are not, so one map holds both. */
+enum __attribute__((packed)) cbt_prefix_use {
+    CBT_PREFIX_SENDERS = 1,
+    CBT_PREFIX_BOUNDARY,
 };
 
 struct cbt_range_key_ipv4 {

@@ -32,7 +32,7 @@ struct interface_config {
     unsigned key_count;
     uint32_t key_ids[MAX_LINK_KEYS];
     bool passive;
-    unsigned threshold;  /* a packet crosses only with a TTL above it; 0 if not set */
+    unsigned threshold;  /* a packet leaves only with a TTL above it; 0 if not set */
     unsigned max_groups; /* 0 for no limit of its own */
     unsigned boundary_count, source_count;
     struct prefix boundaries[CBT_MAX_BOUNDARIES], sources[CBT_MAX_SOURCES];

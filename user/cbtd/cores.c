@@ -20,7 +20,7 @@ static bool runs(const struct daemon *daemon, int ifindex)
 /* The kernel may not yet have marked the paths through a link that it has announced as down. */
 static void look_up(struct daemon *daemon, const struct addr *destination, struct fib_route *route)
 {
-    int error = fib_lookup(daemon->fib, destination, route);
+    int error = fib_lookup(daemon->fib, daemon->config->route_table, destination, route);
     unsigned live = 0;
 
     if (error) {

@@ -83,7 +83,9 @@ static void publish_event(struct daemon *daemon, const struct proto_event *event
 static void log_event(void *context, const struct proto_event *event)
 {
     struct daemon *daemon = ((struct instance *)context)->daemon;
-    enum event_level level = event_level(event->type);
+    /* A boundary that turns a group away is only doing its job. */
+    bool is_routine = event->type == EVENT_REFUSED && event->counter == PROTO_BOUNDARY;
+    enum event_level level = is_routine ? EVENT_DETAIL : event_level(event->type);
     char line[320];
 
     if (level == EVENT_DETAIL && !log_enabled(LOG_LEVEL_DEBUG) && !daemon->monitors)
@@ -150,6 +152,9 @@ static void receive_packet(void *context, int ifindex, enum fault fault,
         daemon_fault(daemon, fault, "%s: refused: %s", link->name, fault_help[fault]);
         return;
     }
+    /* An application here has joined or left a group. */
+    if (packet->protocol == CONTROL_MEMBERSHIP && cores_is_local(&daemon->cores, &packet->source))
+        job_schedule_gathered(&daemon->jobs[JOB_LISTENERS]);
     packet->link = link->id;
     router_receive(daemon->instances[family].router, clock_now(), packet);
 }

@@ -63,6 +63,11 @@ bool link_describe(const struct device *device, const struct interface_config *s
     config->mtu = device->mtu;
     config->preference = statement->preference;
     config->no_query = statement->no_query;
+    config->passive = statement->passive;
+    config->advertises = config->kind != LINK_NON_MULTICAST && (device->flags & IFF_BROADCAST);
+    config->max_groups = statement->max_groups;
+    config->boundary_count = statement->boundary_count;
+    memcpy(config->boundaries, statement->boundaries, sizeof(config->boundaries));
     return true;
 }
 

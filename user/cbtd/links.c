@@ -281,7 +281,7 @@ void links_device_removed(struct daemon *daemon, const struct device *device)
 static bool attach(struct daemon *daemon, struct link *link, const struct device *device)
 {
     const struct interface_config *statement = links_statement(daemon, device);
-    struct prefix on_link[FAMILY_COUNT * CBT_MAX_LINK_PREFIXES];
+    struct prefix on_link[FAMILY_COUNT * CBT_MAX_LINK_PREFIXES + CBT_MAX_SOURCES];
     struct datapath_link settings = {
         .ifindex = (unsigned)device->ifindex,
         .name = device->name,
@@ -290,6 +290,9 @@ static bool attach(struct daemon *daemon, struct link *link, const struct device
         .mtu = device->mtu,
         .wanted = statement->datapath,
         .on_link = on_link,
+        .boundaries = statement->boundaries,
+        .boundary_count = statement->boundary_count,
+        .threshold = (uint8_t)statement->threshold,
     };
 
     memcpy(settings.mac, device->mac, sizeof(settings.mac));
@@ -301,6 +304,8 @@ static bool attach(struct daemon *daemon, struct link *link, const struct device
                config.on_link_count * sizeof(*on_link));
         settings.on_link_count += config.on_link_count;
     }
+    for (unsigned i = 0; i < statement->source_count; i++)
+        on_link[settings.on_link_count++] = statement->sources[i];
     daemon_keep_lease(daemon);
     if (datapath_set_link(daemon->datapath, link->id, &settings) < 0)
         return false;
@@ -350,6 +355,8 @@ static bool activate(struct instance *instance, struct link *link, const struct 
                     link->name, CBT_MAX_LINK_PREFIXES);
 
     bool was_active = state->active;
+    bool may_have_refused_joins =
+        was_active && (state->config.boundary_count || state->config.max_groups);
 
     /* Set first, as the router may ask for a route through this link before it returns. */
     state->active = true;
@@ -365,6 +372,8 @@ static bool activate(struct instance *instance, struct link *link, const struct 
         link->since = clock_now();
         start_joins(instance, link);
     }
+    for (size_t i = 0; may_have_refused_joins && i < state->joins_seen; i++)
+        set_join(instance, link, &daemon->config->joins[i], true);
     return true;
 }
 

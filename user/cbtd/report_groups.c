@@ -6,6 +6,7 @@ static const char *const obstacle_names[] = {
     [OBSTACLE_NO_ROUTE] = "no-route",
     [OBSTACLE_OTHER_INTERFACE] = "route-not-cbt",
     [OBSTACLE_OTHER_FAMILY] = "next-hop-of-other-family",
+    [OBSTACLE_BOUNDARY] = "boundary",
     [OBSTACLE_UNANSWERED] = "unanswered",
 };
 

@@ -64,6 +64,9 @@ struct datapath_link {
     enum datapath_mode wanted;
     const struct prefix *on_link; /* where local senders are, in any family; host bits may be set */
     size_t on_link_count;
+    const struct prefix *boundaries; /* ranges of groups that do not cross the link */
+    size_t boundary_count;
+    uint8_t threshold; /* a packet leaves only if it arrived with a TTL above this */
 };
 
 struct datapath_choice {

@@ -17,9 +17,6 @@
 #define XDP_PLAIN_PROGRAM_NAME "cbt_xdp_plain"
 
 enum {
-    TC_HANDLE = 0xcb7,
-    /* Filters of different kinds cannot share a priority, so the first that will do is taken. */
-    TC_LAST_PRIORITY = 16,
     /* What shares a page with the packet: headroom, the kernel's tail and the link's headers. */
     XDP_PAGE_OVERHEAD = 256 + 320 + 32,
 };
@@ -77,6 +74,8 @@ int attach_tc(struct datapath *datapath, struct attached_link *link)
                   error == -EPERM    ? "; run as root, or grant CAP_NET_ADMIN"
                   : error == -ENOENT ? "; load the kernel modules sch_ingress and cls_bpf"
                                      : "");
+    else
+        attach_egress(datapath, link);
     return error;
 }
 
@@ -107,6 +106,7 @@ void detach_tc(struct attached_link *link)
 {
     struct bpf_tc_hook hook = ingress_of(link);
 
+    detach_egress(link);
     if (link->tc_priority)
         remove_filter(&hook, link->tc_priority);
     if (link->made_qdisc && has_no_filters(link->entry.ifindex, TC_H_MIN_INGRESS) &&

@@ -291,5 +291,6 @@ void datapath_refresh_listeners(struct datapath *datapath)
     }
     if (!ferror(file))
         forget_unseen_listeners(datapath);
+    datapath->bpf->bss->state.has_local_listeners = datapath->listened_groups != NULL;
     fclose(file);
 }

@@ -6,7 +6,7 @@
 
 struct on_link_row {
     struct cbt_on_link_key_ipv4 key;
-    bool value;
+    enum cbt_prefix_use value;
 };
 
 struct core_row {
@@ -70,27 +70,43 @@ void stop_xdp_output(struct datapath *datapath, struct attached_link *link)
     sets_follow_link(datapath, id, false);
 }
 
-static int set_on_link(struct datapath *datapath, link_id id, const struct prefix *prefixes,
-                       size_t count)
+/* Returns how many rows it wrote. */
+static size_t describe_prefixes(link_id id, enum cbt_prefix_use use, const struct prefix *prefixes,
+                                size_t count, struct on_link_row *rows)
 {
-    struct attached_link *link = &datapath->links[id];
-    struct on_link_row *rows = calloc(count + 1, sizeof(*rows));
     size_t used = 0;
 
-    if (!rows)
-        return -ENOMEM;
-    link->entry.subnet = link->entry.netmask = (struct cbt_ipv4){0};
     for (const struct prefix *prefix = prefixes; count-- > 0; prefix++) {
         if (addr_family(&prefix->addr) != FAMILY_IPV4)
             continue;
-        if (used == 0) {
-            link->entry.subnet = network_of(prefix);
-            link->entry.netmask =
-                network_of(&(struct prefix){addr_ipv4(UINT32_MAX), prefix->length});
-        }
         rows[used].key =
             (struct cbt_on_link_key_ipv4){32U + prefix->length, id, network_of(prefix)};
-        rows[used++].value = true;
+        rows[used++].value = use;
+    }
+    return used;
+}
+
+static int set_on_link(struct datapath *datapath, link_id id, const struct datapath_link *config)
+{
+    struct attached_link *link = &datapath->links[id];
+    struct on_link_row *rows =
+        calloc(config->on_link_count + config->boundary_count + 1, sizeof(*rows));
+
+    if (!rows)
+        return -ENOMEM;
+
+    size_t senders =
+        describe_prefixes(id, CBT_PREFIX_SENDERS, config->on_link, config->on_link_count, rows);
+    size_t used = senders + describe_prefixes(id, CBT_PREFIX_BOUNDARY, config->boundaries,
+                                              config->boundary_count, rows + senders);
+
+    link->entry.has_boundary = used > senders;
+    link->entry.subnet = link->entry.netmask = (struct cbt_ipv4){0};
+    /* The fast path takes the first subnet's packets without looking for a boundary. */
+    if (senders && !link->entry.has_boundary) {
+        link->entry.subnet = rows[0].key.prefix;
+        link->entry.netmask = network_of(&(struct prefix){
+            addr_ipv4(UINT32_MAX), (uint8_t)(rows[0].key.link_and_prefix_bits - 32)});
     }
     return map_rows_replace(&link->on_link, MAP_FD(datapath, on_link_ipv4), LAYOUT_OF(on_link_row),
                             rows, used);
@@ -126,11 +142,12 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
     link->wanted = config->wanted;
     entry->ifindex = config->ifindex;
     entry->mtu = config->mtu;
+    entry->threshold = config->threshold;
     entry->is_ipv4_dr = before.is_ipv4_dr;
     memcpy(entry->mac, config->mac, sizeof(entry->mac));
     snprintf(entry->name, sizeof(entry->name), "%s", config->name);
 
-    int error = set_on_link(datapath, id, config->on_link, config->on_link_count);
+    int error = set_on_link(datapath, id, config);
 
     if (error)
         datapath_failed(datapath, error, "store an interface's prefixes");
@@ -143,7 +160,7 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
     if (needs_choice)
         entry->datapath = choose_xdp(datapath, link, config->kind) ? CBT_HOOK_XDP : CBT_HOOK_TC;
     write_link(datapath, id);
-    if (needs_choice)
+    if (needs_choice || before.threshold != entry->threshold)
         sets_follow_link(datapath, id, is_new);
     if (before.ifindex && strcmp(before.name, entry->name) != 0)
         groups_follow_rename(datapath, id);

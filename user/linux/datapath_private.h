@@ -21,14 +21,18 @@
 #define PROGRAM_FD(datapath, name) bpf_program__fd((datapath)->bpf->progs.name)
 
 enum {
-    REASON_SIZE = 160
+    REASON_SIZE = 160,
+    TC_HANDLE = 0xcb7,
+    /* Filters of different kinds cannot share a priority, so the first that will do is taken. */
+    TC_LAST_PRIORITY = 16,
 };
 
 struct attached_link {
     struct cbt_link entry; /* as it is in the map */
     bool is_ethernet;
     enum datapath_mode wanted;
-    unsigned tc_priority; /* 0 if there is no filter */
+    unsigned tc_priority;     /* 0 if there is no filter */
+    unsigned egress_priority; /* likewise */
     bool made_qdisc;
     char reason[REASON_SIZE];
     struct map_rows on_link;
@@ -93,6 +97,10 @@ void allow_xdp_tasks(struct datapath *datapath);
 /* datapath_links.c */
 /* Call before detaching: many drivers send XDP frames only while they have a program. */
 void stop_xdp_output(struct datapath *datapath, struct attached_link *link);
+
+/* datapath_egress.c: after the ingress filter is attached, and before it is detached. */
+void attach_egress(struct datapath *datapath, struct attached_link *link);
+void detach_egress(struct attached_link *link);
 
 /* datapath_sets.c */
 int sets_open(struct datapath *datapath);

@@ -64,7 +64,7 @@ static uint32_t smallest_xdp_mtu(const struct datapath *datapath, const struct l
 
     linkset_for_each(link, tree) {
         const struct cbt_link *entry = &datapath->links[link].entry;
-        uint32_t mtu = entry->datapath == CBT_HOOK_XDP ? entry->mtu : 0;
+        uint32_t mtu = entry->datapath == CBT_HOOK_XDP && entry->threshold <= 1 ? entry->mtu : 0;
 
         if (mtu < smallest)
             smallest = mtu;

@@ -2,6 +2,8 @@
  * RTM_F_FIB_MATCH returns the matching route whole, with every equal-cost path, where a plain
  * request gives one path picked by hash. Routes that use nexthop objects carry their paths too,
  * unless the nexthop_compat_mode sysctl is off; then the objects are read.
+ *
+ * The kernel looks nothing up in a table that no rule names, so a chosen table is read through.
  */
 #include "linux/fib.h"
 
@@ -21,6 +23,9 @@ struct lookup {
     /* Nexthop objects to read: the route's own, and its members if that is a group. */
     uint32_t objects[1 + FIB_MAX_PATHS];
     size_t object_count;
+    /* For reading through a table: the best match so far. */
+    uint32_t best_metric;
+    int best_length;
 };
 
 struct fib *fib_open(void)
@@ -32,7 +37,9 @@ struct fib *fib_open(void)
         return NULL;
     fib->announcements = netlink_open(groups, MNL_ARRAY_SIZE(groups));
     fib->requests = netlink_open(NULL, 0);
-    if (fib->announcements && fib->requests)
+    /* Strict checking makes the kernel dump only the table that is asked for. */
+    if (fib->announcements && fib->requests &&
+        mnl_socket_setsockopt(fib->requests, NETLINK_GET_STRICT_CHK, &(int){1}, sizeof(int)) == 0)
         return fib;
     fib_close(fib);
     return NULL;
@@ -161,7 +168,47 @@ static void begin_route_request(struct netlink_request *request, const struct ad
                  addr_wire(destination));
 }
 
-int fib_lookup(struct fib *fib, const struct addr *destination, struct fib_route *route)
+/* The longest prefix wins, then the lowest metric, then the first. */
+static void consider_route(void *context, const struct nlmsghdr *message)
+{
+    struct lookup *lookup = context;
+    enum family family = addr_family(lookup->destination);
+    const struct nlattr *attributes[RTA_TABLE + 1];
+    const struct rtmsg *header =
+        netlink_parse(message, sizeof(*header), attributes, MNL_ARRAY_SIZE(attributes));
+
+    if (!header || header->rtm_tos || header->rtm_src_len || (header->rtm_flags & RTNH_F_DEAD))
+        return;
+
+    struct prefix prefix = {addr_any(family), header->rtm_dst_len};
+    uint32_t metric = netlink_u32(attributes[RTA_PRIORITY], 0);
+
+    netlink_addr(attributes[RTA_DST], family, &prefix.addr);
+    if (!prefix_contains(&prefix, lookup->destination) || prefix.length < lookup->best_length ||
+        (prefix.length == lookup->best_length && metric >= lookup->best_metric))
+        return;
+    lookup->best_length = prefix.length;
+    lookup->best_metric = metric;
+    lookup->route->mtu = lookup->route->path_count = 0;
+    lookup->object_count = 0;
+    read_route(lookup, message);
+}
+
+static int search_table(struct fib *fib, uint32_t table, struct lookup *lookup)
+{
+    struct netlink_request request;
+    struct rtmsg *header = netlink_begin(&request, RTM_GETROUTE, NLM_F_DUMP, sizeof(*header));
+
+    header->rtm_family = addr_family(lookup->destination) == FAMILY_IPV4 ? AF_INET : AF_INET6;
+    mnl_attr_put_u32(netlink_message(&request), RTA_TABLE, table);
+    lookup->route->mtu = lookup->route->path_count = 0;
+    lookup->object_count = 0;
+    lookup->best_length = -1;
+    return netlink_ask(fib->requests, &request, consider_route, lookup);
+}
+
+int fib_lookup(struct fib *fib, uint32_t table, const struct addr *destination,
+               struct fib_route *route)
 {
     struct lookup lookup = {.destination = destination, .route = route};
     struct netlink_request request;
@@ -172,6 +219,9 @@ int fib_lookup(struct fib *fib, const struct addr *destination, struct fib_route
 
     int error = netlink_ask(fib->requests, &request, read_route, &lookup);
 
+    /* The router's own addresses are its own in every table. */
+    if (table && !route->local)
+        error = search_table(fib, table, &lookup);
     for (size_t i = 0; i < lookup.object_count && (!error || means_unreachable(error)); i++) {
         netlink_begin(&request, RTM_GETNEXTHOP, 0, sizeof(struct nhmsg));
         mnl_attr_put_u32(netlink_message(&request), NHA_ID, lookup.objects[i]);

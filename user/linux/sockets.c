@@ -80,7 +80,8 @@ static int open_sender(struct sockets *sockets, enum control_protocol protocol, 
     socket_grow_buffer(fd, SO_SNDBUF, SEND_BUFFER);
     if (attach_filter(fd, nothing, sizeof(nothing)) || set_int(fd, IPPROTO_IP, IP_TTL, 1) ||
         set_int(fd, IPPROTO_IP, IP_MULTICAST_TTL, 1) ||
-        set_int(fd, IPPROTO_IP, IP_MULTICAST_LOOP, 0) ||
+        /* This machine's own stack must hear queries, as any host does. */
+        set_int(fd, IPPROTO_IP, IP_MULTICAST_LOOP, protocol == CONTROL_MEMBERSHIP) ||
         set_int(fd, IPPROTO_IP, IP_TOS, IPTOS_PREC_INTERNETCONTROL))
         return -1;
     /* Messages are sized by the link's MTU, so a learned path MTU must not apply. */

@@ -40,7 +40,9 @@
     X(IGMP_BAD_CHECKSUM, igmp_bad_checksum, "wrong IGMP checksum")                               \
     X(IGMP_BAD_TYPE, igmp_bad_type, "unknown IGMP message type")                                 \
     X(IGMP_BAD_GROUP, igmp_bad_group, "IGMP message for an address that is not multicast")       \
-    X(IGMP_BAD_SOURCE, igmp_bad_source, "IGMP message from an address that is not on the link")
+    X(IGMP_BAD_SOURCE, igmp_bad_source, "IGMP message from an address that is not on the link")  \
+    X(BOUNDARY, boundary, "group within a boundary of the interface")                            \
+    X(INTERFACE_GROUP_LIMIT, interface_group_limit, "group refused at the interface's max-groups")
 
 enum proto_counter {
     PROTO_OK, /* no fault: never counted */

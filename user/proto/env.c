@@ -77,11 +77,21 @@ void env_refuse(struct env *env, enum proto_counter reason, link_id link, const 
                                         .counter = reason});
 }
 
-bool link_config_on_link(const struct link_config *config, const struct addr *addr)
+static bool any_contains(const struct prefix *prefixes, unsigned count, const struct addr *addr)
 {
-    for (unsigned i = 0; i < config->on_link_count; i++) {
-        if (prefix_contains(&config->on_link[i], addr))
+    for (unsigned i = 0; i < count; i++) {
+        if (prefix_contains(&prefixes[i], addr))
             return true;
     }
     return false;
+}
+
+bool link_config_bounds(const struct link_config *config, const struct addr *group)
+{
+    return any_contains(config->boundaries, config->boundary_count, group);
+}
+
+bool link_config_on_link(const struct link_config *config, const struct addr *addr)
+{
+    return any_contains(config->on_link, config->on_link_count, addr);
 }

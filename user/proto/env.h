@@ -44,6 +44,8 @@ void env_event(struct env *env, struct proto_event event);
 void env_refuse(struct env *env, enum proto_counter reason, link_id link, const struct addr *group,
                 const struct addr *peer);
 
+/* Whether the group lies within one of the link's boundaries. */
+bool link_config_bounds(const struct link_config *config, const struct addr *group);
 bool link_config_on_link(const struct link_config *config, const struct addr *addr);
 
 #endif

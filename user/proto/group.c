@@ -112,6 +112,10 @@ struct branch *branch_get(struct link *link, const struct addr *address)
     struct router *router = link->router;
     struct group *group = group_find(router, address);
 
+    if (link_config_bounds(&link->config, address)) {
+        env_refuse(&router->env, PROTO_BOUNDARY, link->id, address, NULL);
+        return NULL;
+    }
     if (!group && HASH_COUNT(router->groups) >= router->max_groups) {
         env_refuse(&router->env, PROTO_GROUP_LIMIT, link->id, address, NULL);
         return NULL;
@@ -128,6 +132,28 @@ struct branch *branch_get(struct link *link, const struct addr *address)
     }
     if (!branch)
         env_refuse(&router->env, PROTO_STATE_LIMIT, link->id, address, NULL);
+    return branch;
+}
+
+struct branch *branch_admit(struct link *link, const struct addr *address)
+{
+    bool is_full = link->config.max_groups && link->admitted_branches >= link->config.max_groups;
+    struct branch *branch = is_full ? branch_find(link, address) : NULL;
+
+    if (is_full && !(branch && branch->admitted)) {
+        /* Hosts and routers ask again and again, so only the first refusal is an event. */
+        if (link->has_refused)
+            link->router->env.counters[PROTO_INTERFACE_GROUP_LIMIT]++;
+        else
+            env_refuse(&link->router->env, PROTO_INTERFACE_GROUP_LIMIT, link->id, address, NULL);
+        link->has_refused = true;
+        return NULL;
+    }
+    branch = branch_get(link, address);
+    if (branch && !branch->admitted) {
+        branch->admitted = true;
+        link->admitted_branches++;
+    }
     return branch;
 }
 
@@ -221,6 +247,11 @@ static usec_t prune_branches(struct group *group)
         struct branch *branch = *place;
         usec_t deadline = branch_next_deadline(branch);
 
+        if (branch->admitted && !branch->members && !branch->children) {
+            branch->admitted = false;
+            branch->link->admitted_branches--;
+            branch->link->has_refused = false;
+        }
         if (deadline != NEVER || branch->members || branch->children || branch == group->upstream) {
             next = earlier(next, deadline);
             place = &branch->sibling;

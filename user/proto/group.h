@@ -21,6 +21,8 @@ struct branch *branch_of(const struct group *group, const struct link *link);
 struct branch *branch_find(struct link *link, const struct addr *group);
 /* Finds or makes the branch and its group, and touches that. NULL, and counted, at a limit. */
 struct branch *branch_get(struct link *link, const struct addr *address);
+/* As branch_get(), for members or a child router, which count towards the link's limit. */
+struct branch *branch_admit(struct link *link, const struct addr *address);
 void branch_touch(struct branch *branch);
 bool branch_has_acknowledged_child(const struct branch *branch);
 enum cbt_role branch_role(const struct branch *branch);

@@ -44,8 +44,12 @@ struct link_config {
     unsigned mtu;
     struct key_ring ring;
     uint8_t preference;
-    bool passive;  /* serves hosts, and neither sends nor hears CBT */
-    bool no_query; /* never stands as querier */
+    bool passive;        /* serves hosts, and neither sends nor hears CBT */
+    bool no_query;       /* never stands as querier */
+    bool advertises;     /* announces the router to snooping switches */
+    unsigned max_groups; /* with members or child routers here; 0 for no limit of its own */
+    struct prefix boundaries[CBT_MAX_BOUNDARIES];
+    unsigned boundary_count;
 };
 
 enum route_kind {

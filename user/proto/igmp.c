@@ -170,12 +170,14 @@ static enum proto_counter decode(const uint8_t *data, size_t size,
         message->kind = MEMBERSHIP_REPORT;
         return size < HEADER_SIZE ? PROTO_IGMP_TRUNCATED
                                   : decode_report(data, size, &message->report);
+    case TYPE_ROUTER_SOLICITATION:
+        message->kind = MEMBERSHIP_SOLICITATION;
+        return PROTO_OK;
     case TYPE_DVMRP:
     case TYPE_PIM_V1:
     case TYPE_MTRACE_RESPONSE:
     case TYPE_MTRACE:
     case TYPE_ROUTER_ADVERTISEMENT:
-    case TYPE_ROUTER_SOLICITATION:
     case TYPE_ROUTER_TERMINATION:
         return PROTO_OK;
     default:
@@ -234,12 +236,27 @@ static size_t encode_query(const struct query *query, uint8_t out[QUERY_MAX_SIZE
     return size;
 }
 
+/* A termination is padded, as Linux bridges drop IGMP of under 8 bytes. */
+static void encode_notice(const struct router_notice *notice, uint8_t out[ROUTER_NOTICE_SIZE])
+{
+    memset(out, 0, ROUTER_NOTICE_SIZE);
+    out[0] = notice->is_termination ? TYPE_ROUTER_TERMINATION : TYPE_ROUTER_ADVERTISEMENT;
+    out[1] = notice->interval;
+    out[4] = (uint8_t)(notice->query_interval >> 8);
+    out[5] = (uint8_t)notice->query_interval;
+    out[6] = (uint8_t)(notice->robustness >> 8);
+    out[7] = (uint8_t)notice->robustness;
+    wire_seal(out, ROUTER_NOTICE_SIZE);
+}
+
 const struct membership_codec igmp_codec = {
     .all_hosts = {{[10] = 0xff, 0xff, 224, 0, 0, 1}},
+    .all_snoopers = {{[10] = 0xff, 0xff, 224, 0, 0, 106}},
     .shortest_response = RESPONSE_UNIT,
     .longest_interval = GREATEST_CODED_VALUE * SECOND,
     .bad_source = PROTO_IGMP_BAD_SOURCE,
     .decode = decode,
     .next_record = next_record,
     .encode_query = encode_query,
+    .encode_notice = encode_notice,
 };

@@ -1,6 +1,7 @@
 /* Read-only views of the router's state. */
 #include "proto/router.h"
 
+#include "proto/cores.h"
 #include "proto/group.h"
 
 size_t router_group_count(const struct router *router)
@@ -40,6 +41,11 @@ static enum group_obstacle obstacle_of(const struct router *router, const struct
     default:
         break;
     }
+
+    const struct route_path *path = core_choose_path(router, group->core);
+
+    if (path && link_config_bounds(&router->links[path->link]->config, &group->address))
+        return OBSTACLE_BOUNDARY;
 
     bool repeated = group->phase == PHASE_PENDING && group->joins_sent > 1;
 

@@ -50,7 +50,7 @@ static void redirect(const struct arrival *join, const struct addr *next_hop)
 
 static void acknowledge(const struct arrival *join)
 {
-    struct branch *branch = branch_get(join->link, &join->message.group);
+    struct branch *branch = branch_admit(join->link, &join->message.group);
     struct child *child = branch ? child_cache_join(branch, join) : NULL;
 
     if (child)
@@ -60,7 +60,7 @@ static void acknowledge(const struct arrival *join)
 static void forward(const struct arrival *join, struct core *core)
 {
     struct router *router = join->link->router;
-    struct branch *branch = branch_get(join->link, &join->message.group);
+    struct branch *branch = branch_admit(join->link, &join->message.group);
     struct child *child = branch ? child_cache_join(branch, join) : NULL;
 
     if (!child)

@@ -13,6 +13,7 @@
 #include <stdlib.h>
 #include <sys/param.h>
 
+#include "proto/advertiser.h"
 #include "proto/igmp.h"
 #include "proto/querier.h"
 
@@ -32,6 +33,7 @@ struct member {
 struct member_link {
     struct membership *membership;
     struct querier querier;
+    struct advertiser advertiser;
     struct member *members;
 };
 
@@ -299,7 +301,7 @@ static void hear_query(struct member_link *link, const struct query *query,
 static bool source_acceptable(const struct link_config *config, const struct addr *source)
 {
     return addr_is_any(source) || addr_equal(source, &config->peer) ||
-           link_config_on_link(config, source);
+           addr_equal(source, &config->address) || link_config_on_link(config, source);
 }
 
 void membership_receive(struct membership *membership, const struct control_packet *packet)
@@ -307,14 +309,22 @@ void membership_receive(struct membership *membership, const struct control_pack
     struct member_link *link = find_link(membership, packet->link);
     struct membership_message message;
 
-    /* What comes from our own address is this machine's host stack. */
-    if (!link || addr_equal(&packet->source, &link->querier.config->address))
+    if (!link)
         return;
 
     enum proto_counter fault = membership->codec->decode(packet->data, packet->size, &message);
 
     if (fault == PROTO_OK && message.kind == MEMBERSHIP_OTHER)
         return;
+    /* From our own address only reports count: this machine's stack is a host like any other. */
+    if (addr_equal(&packet->source, &link->querier.config->address) &&
+        (fault != PROTO_OK || message.kind != MEMBERSHIP_REPORT))
+        return;
+    /* Switches often have no address on the link, and an answer does no harm. */
+    if (fault == PROTO_OK && message.kind == MEMBERSHIP_SOLICITATION) {
+        advertiser_solicited(&link->advertiser);
+        return;
+    }
     if (fault == PROTO_OK && !source_acceptable(link->querier.config, &packet->source))
         fault = membership->codec->bad_source;
     if (fault != PROTO_OK)
@@ -342,6 +352,7 @@ static void free_link(struct member_link *link)
     while (link->members)
         free_member(link, link->members);
     querier_stop(&link->querier);
+    advertiser_stop(&link->advertiser);
     link->membership->links[link->querier.link] = NULL;
     free(link);
 }
@@ -353,6 +364,24 @@ void membership_free(struct membership *membership)
             free_link(membership->links[id]);
     }
     free(membership);
+}
+
+void membership_shutdown(struct membership *membership)
+{
+    for (unsigned id = 0; id < CBT_MAX_LINKS; id++) {
+        if (membership->links[id])
+            advertiser_terminate(&membership->links[id]->advertiser);
+    }
+}
+
+static void dismiss_within_boundaries(struct member_link *link)
+{
+    struct member *member, *next;
+
+    HASH_ITER(hh, link->members, member, next) {
+        if (link_config_bounds(link->querier.config, &member->group))
+            dismiss_member(link, member, "the group is within a boundary");
+    }
 }
 
 int membership_set_link(struct membership *membership, link_id link,
@@ -369,6 +398,8 @@ int membership_set_link(struct membership *membership, link_id link,
         membership->links[link] = state;
     }
     querier_configure(&state->querier, config);
+    advertiser_configure(&state->advertiser, &state->querier);
+    dismiss_within_boundaries(state);
     return 0;
 }
 

@@ -38,6 +38,8 @@ struct querier_status {
 };
 
 struct membership *membership_new(struct env *env, membership_listener *listener, void *context);
+/* Tells snooping switches that the router is going. */
+void membership_shutdown(struct membership *membership);
 /* Does not call the listener. */
 void membership_free(struct membership *membership);
 

@@ -17,7 +17,8 @@ enum dialect {
 };
 
 enum {
-    QUERY_MAX_SIZE = 12
+    QUERY_MAX_SIZE = 12,
+    ROUTER_NOTICE_SIZE = 8,
 };
 
 struct query {
@@ -54,10 +55,18 @@ struct report {
     unsigned records_left;
 };
 
+/* An advertisement or a termination (RFC 4286 sections 3.2 and 5.1). Times are in seconds. */
+struct router_notice {
+    bool is_termination; /* the rest is then zero */
+    uint8_t interval;
+    uint16_t query_interval, robustness;
+};
+
 enum membership_message_kind {
     MEMBERSHIP_OTHER, /* another protocol that shares the message format */
     MEMBERSHIP_QUERY,
     MEMBERSHIP_REPORT,
+    MEMBERSHIP_SOLICITATION, /* RFC 4286 section 4 */
 };
 
 struct membership_message {
@@ -68,6 +77,7 @@ struct membership_message {
 
 struct membership_codec {
     struct addr all_hosts;         /* where general queries go */
+    struct addr all_snoopers;      /* where router notices go */
     usec_t shortest_response;      /* the least max_response that a query can carry */
     usec_t longest_interval;       /* the greatest interval that a query can carry */
     enum proto_counter bad_source; /* counts messages from off the link */
@@ -82,6 +92,7 @@ struct membership_codec {
      * and the interval up, so that other routers do not give up before we ask again.
      */
     size_t (*encode_query)(const struct query *query, uint8_t out[QUERY_MAX_SIZE]);
+    void (*encode_notice)(const struct router_notice *notice, uint8_t out[ROUTER_NOTICE_SIZE]);
 };
 
 #endif

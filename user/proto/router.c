@@ -34,7 +34,7 @@ static void finish(struct router *router)
 static bool members_changed(void *context, link_id id, const struct addr *group, bool present)
 {
     struct link *link = ((struct router *)context)->links[id];
-    struct branch *branch = present ? branch_get(link, group) : branch_find(link, group);
+    struct branch *branch = present ? branch_admit(link, group) : branch_find(link, group);
 
     if (!branch)
         return false;
@@ -166,6 +166,20 @@ static int add_link(struct router *router, link_id id, const struct link_config 
     return 0;
 }
 
+/* A new boundary cuts the trees that cross it. */
+static void enforce_boundaries(struct link *link)
+{
+    static const char reason[] = "the group is within a boundary";
+
+    for (struct branch *branch = link->branches; branch; branch = branch->next) {
+        if (!link_config_bounds(&link->config, &branch->group->address))
+            continue;
+        if (branch == branch->group->upstream)
+            tree_tear_down(link->router, branch->group, WITH_QUIT, reason);
+        child_remove_all(branch, reason);
+    }
+}
+
 static int change_link(struct link *link, const struct link_config *config)
 {
     bool restart = changes_identity(&link->config, config);
@@ -182,6 +196,7 @@ static int change_link(struct link *link, const struct link_config *config)
     link->config = *config;
     if (restart)
         start_link(link);
+    enforce_boundaries(link);
     return membership_set_link(link->router->membership, link->id, &link->config);
 }
 
@@ -222,6 +237,7 @@ void router_shutdown(struct router *router, usec_t now)
             flush_send_wildcard(router->links[id]);
         output_send_all(router->links[id]);
     }
+    membership_shutdown(router->membership);
 }
 
 void router_free(struct router *router)

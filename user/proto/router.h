@@ -75,6 +75,7 @@ enum group_obstacle {
     OBSTACLE_OTHER_INTERFACE,
     OBSTACLE_OTHER_FAMILY,
     OBSTACLE_UNANSWERED,
+    OBSTACLE_BOUNDARY, /* the way to the core crosses one */
 };
 
 struct group_status {

@@ -48,6 +48,8 @@ struct link {
     struct sighting siblings[2]; /* the last two routers heard multicasting as children */
     struct branch *branches;
     struct parent *parents;
+    size_t admitted_branches;
+    bool has_refused; /* a group at its limit, since it last had room */
     struct downstream *downstreams;
     struct join_window window;
     usec_t claim_allowed_at, claims_repeat_at;
@@ -119,6 +121,7 @@ struct branch {
     uint8_t defences;
     uint8_t role; /* the enum cbt_role last given to the data plane */
     bool members;
+    bool admitted; /* counts towards the link's max_groups */
     bool owned;
     bool yielded; /* the DR has left this LAN to a claimant that would not give way */
 };
