@@ -311,7 +311,7 @@ static bool driver_sends_xdp_frames(const char *name)
 }
 
 /* XDP would then take every VLAN's frames for the port's own. */
-static bool strips_vlan_tags(const char *name)
+bool strips_vlan_tags(const char *name)
 {
     struct ethtool_value flags = {.cmd = ETHTOOL_GFLAGS};
 
@@ -334,7 +334,7 @@ static const char *xdp_obstacle(const struct attached_link *link, const char *ki
         return "XDP can lose packets on a virtual device";
     if (!driver_sends_xdp_frames(link->entry.name))
         return "the driver is not known to send XDP frames";
-    if (strips_vlan_tags(link->entry.name))
+    if (link->strips_tags)
         return "the device hides VLAN tags from XDP; turn rxvlan off with ethtool -K";
     return NULL;
 }
@@ -375,8 +375,7 @@ bool choose_xdp(struct datapath *datapath, struct attached_link *link, const cha
                  link->wanted == DATAPATH_XDP ? "configured" : "the driver has native XDP");
     if ((error || obstacle) && link->wanted == DATAPATH_XDP)
         log_warning("%s: using TC instead of XDP: %s", link->entry.name, link->reason);
-    else if (link->wanted == DATAPATH_XDP && !(kind && kind[0]) &&
-             strips_vlan_tags(link->entry.name))
+    else if (link->wanted == DATAPATH_XDP && link->strips_tags)
         log_warning("%s: the device hides VLAN tags from XDP, which takes tagged multicast for "
                     "untagged; if the port carries VLANs, turn rxvlan off with ethtool -K",
                     link->entry.name);

@@ -134,12 +134,15 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
     const struct cbt_link before = *entry;
     bool is_ethernet = config->hardware_type == ARPHRD_ETHER;
     bool is_new = before.ifindex != config->ifindex || link->is_ethernet != is_ethernet;
-    bool needs_choice = is_new || link->wanted != config->wanted || before.mtu != config->mtu;
+    bool strips_tags = !(config->kind && config->kind[0]) && strips_vlan_tags(config->name);
+    bool needs_choice = is_new || link->wanted != config->wanted || before.mtu != config->mtu ||
+                        link->strips_tags != strips_tags;
 
     if (is_new)
         datapath_remove_link(datapath, id);
     link->is_ethernet = is_ethernet;
     link->wanted = config->wanted;
+    link->strips_tags = strips_tags;
     entry->ifindex = config->ifindex;
     entry->mtu = config->mtu;
     entry->threshold = config->threshold;

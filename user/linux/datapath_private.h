@@ -34,6 +34,7 @@ struct attached_link {
     unsigned tc_priority;     /* 0 if there is no filter */
     unsigned egress_priority; /* likewise */
     bool made_qdisc;
+    bool strips_tags; /* known of hardware only */
     char reason[REASON_SIZE];
     struct map_rows on_link;
 };
@@ -92,6 +93,7 @@ void detach_tc(struct attached_link *link);
 /* Attaches or detaches XDP as the link allows, and writes down why. Returns whether it is on. */
 bool choose_xdp(struct datapath *datapath, struct attached_link *link, const char *kind);
 void detach_xdp(unsigned ifindex);
+bool strips_vlan_tags(const char *name);
 void allow_xdp_tasks(struct datapath *datapath);
 
 /* datapath_links.c */
