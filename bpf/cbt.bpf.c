@@ -64,9 +64,10 @@ int cbt_change_ipv4(struct cbt_group_change_ipv4 *change)
 
 /* Jiffies are the cheapest clock that a packet can read, but user space cannot. */
 SEC("syscall")
-int cbt_renew_lease(__u64 *jiffies)
+int cbt_renew_lease(struct cbt_renewal *renewal)
 {
-    *(volatile __u64 *)&state.lease_ends_at_jiffy = bpf_jiffies64() + *jiffies;
+    *(volatile __u64 *)&state.lease_ends_at_jiffy = bpf_jiffies64() + renewal->jiffies;
+    state.lease_ends_at_microsecond = renewal->ends_at_microsecond;
     return 0;
 }
 

@@ -33,6 +33,9 @@
 struct cbt_state state;
 struct cbt_link links[CBT_MAX_LINKS];
 
+/* For the next daemon; no program reads it. The loader sizes it. */
+TABLE_OF(HASH, struct cbt_memory_key, union cbt_memory_value, 1) memory SEC(".maps");
+
 /* The loader sizes these three. */
 TABLE_OF(HASH, struct cbt_group_key_ipv4, struct cbt_group_ipv4, 1) groups_ipv4 SEC(".maps");
 ARRAY_OF_MAPS(1) group_counters SEC(".maps");

@@ -13,6 +13,7 @@
 
 #include "cbt_counters.h"
 #include "cbt_limits.h"
+#include "cbt_memory.h"
 #include "cbt_wire.h"
 
 #define CBT_LAYOUT_VERSION 1
@@ -35,6 +36,16 @@ struct cbt_ipv4 {
     __u8 address[4];
 } __attribute__((aligned(4)));
 
+enum cbt_change {
+    CBT_MADE_QDISC = 1,
+    CBT_SET_ALLMULTI = 2,
+};
+
+/* The argument of the program that renews the lease. */
+struct cbt_renewal {
+    __u64 jiffies, ends_at_microsecond;
+};
+
 struct cbt_state {
     __u64 lease_ends_at_jiffy;
     __u32 layout_version;
@@ -43,6 +54,11 @@ struct cbt_state {
     __u16 link_hints[CBT_LINK_HINTS];
     bool checks_tunnel_sources;
     bool has_local_listeners; /* of any group */
+    /* The rest is for the next daemon. */
+    __u64 lease_ends_at_microsecond; /* of the monotonic clock */
+    __u64 network_namespace;         /* its cookie */
+    __u8 changes[CBT_MAX_LINKS];     /* by link: the cbt_change flags to undo when it is given up */
+    bool memory_is_incomplete;
 };
 
 enum __attribute__((packed)) cbt_hook {

@@ -129,6 +129,14 @@ static void stop_router(struct world *world)
     }
 }
 
+void faults_restart_warm(struct world *world)
+{
+    struct node *node = any_node(world);
+
+    if (node->router)
+        node_restart_warm(node);
+}
+
 static void restart_routers(struct world *world)
 {
     for_each_node(node, world) {
@@ -160,9 +168,10 @@ static void move_group(struct world *world)
 }
 
 static void (*const faults[])(struct world *world) = {
-    faults_churn, faults_churn, faults_churn, faults_churn,    fail_link,   fail_link,
-    repair_links, split_link,   split_link,   partition,       heal_splits, change_cost,
-    change_cost,  stop_router,  stop_router,  restart_routers, move_group,
+    faults_churn,    faults_churn, faults_churn,        faults_churn,        fail_link,
+    fail_link,       repair_links, split_link,          split_link,          partition,
+    heal_splits,     change_cost,  change_cost,         stop_router,         stop_router,
+    restart_routers, move_group,   faults_restart_warm, faults_restart_warm,
 };
 
 enum {

@@ -70,6 +70,24 @@ static void on_event(void *context, const struct proto_event *event)
     trace_event(context, event);
 }
 
+static void on_remember(void *context, const struct cbt_memory_key *key,
+                        const union cbt_memory_value *value)
+{
+    struct node *node = context;
+    size_t at = 0;
+
+    while (at < node->memory_count && memcmp(&node->memory[at].key, key, sizeof(*key)) != 0)
+        at++;
+    if (at == MAX_MEMORY_ROWS && value) {
+        fail(node->world, NO_GROUP, "R%d remembers more than it can hold", node->index);
+    } else if (value) {
+        node->memory[at] = (struct cbt_memory){*key, *value};
+        node->memory_count += at == node->memory_count;
+    } else if (at < node->memory_count) {
+        node->memory[at] = node->memory[--node->memory_count];
+    }
+}
+
 static void note_deadline(const struct node *node)
 {
     node->world->deadlines[node->index] = node->router ? router_next_deadline(node->router) : NEVER;
@@ -115,7 +133,7 @@ static void set_cores(const struct node *node)
         fail(world, NO_GROUP, "R%d refused its core mappings", node->index);
 }
 
-void node_start(struct node *node)
+static void start(struct node *node, bool warm)
 {
     struct world *world = node->world;
     struct router_config config = {.family = world->options.family, .intervals = world->intervals};
@@ -126,9 +144,11 @@ void node_start(struct node *node)
         .set_forwarding = on_set_forwarding,
         .set_dr = on_set_dr,
         .event = on_event,
+        .remember = on_remember,
     };
 
-    trace(world, NO_GROUP, "* R%d starts", node->index);
+    trace(world, NO_GROUP, "* R%d starts %s", node->index, warm ? "warm" : "cold");
+    node->memory_count = 0;
     for (size_t i = 0; i < sizeof(config.seed); i++)
         config.seed[i] = (uint8_t)random_bits(world);
     node->router = router_new(&config, &host, world->now);
@@ -136,6 +156,8 @@ void node_start(struct node *node)
         fail(world, NO_GROUP, "R%d did not start", node->index);
         return;
     }
+    if (warm)
+        router_prepare_restore(node->router);
     set_cores(node);
     for_each_in(port, node->ports, node->port_count) {
         if (port->up)
@@ -143,6 +165,37 @@ void node_start(struct node *node)
     }
     router_routes_changed(node->router, world->now);
     note_deadline(node);
+}
+
+void node_start(struct node *node)
+{
+    start(node, false);
+}
+
+/* As in the daemon, the new router starts with an empty cache and no role. */
+void node_restart_warm(struct node *node)
+{
+    struct world *world = node->world;
+    const struct node before = *node;
+    bool frozen = world->frozen;
+
+    world->frozen = false;
+    node_stop(node, false);
+    start(node, true);
+    if (!node->router)
+        return;
+    router_restore(node->router, world->now, before.memory, before.memory_count);
+    note_deadline(node);
+    world->frozen = frozen;
+    if (!frozen)
+        return;
+    for (int group = 0; group < world->group_count; group++)
+        check_cache_update(&before, group, node->installed[group] ? &node->cache[group] : NULL);
+    for (int i = 0; i < node->port_count; i++) {
+        if (node->ports[i].is_dr != before.ports[i].is_dr)
+            fail(world, NO_GROUP, "R%d's role on L%d changed in a warm restart", node->index,
+                 node->ports[i].link->index);
+    }
 }
 
 void node_stop(struct node *node, bool cleanly)

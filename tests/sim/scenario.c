@@ -90,6 +90,10 @@ static void check_round(struct world *world, usec_t settle, usec_t prune)
         check_converged(world, false);
     await(world, "pruning", prune, check_pruned);
     hold_still(world, "steady", 3 * world->intervals.echo);
+    world->frozen = true;
+    for (int left = 3; left > 0 && !world->failed; left--)
+        faults_restart_warm(world);
+    hold_still(world, "steady after warm restarts", 2 * world->intervals.echo);
 }
 
 static void churn(struct world *world, int changes)

@@ -19,6 +19,7 @@ enum {
     MAX_CORES = 3,
     MAX_GROUPS = 14,
     MAX_PATHS = 4,
+    MAX_MEMORY_ROWS = MAX_NODE_PORTS * (2 + 3 * MAX_GROUPS) + MAX_GROUPS,
     MAX_PAYLOAD = 320,
     NO_GROUP = -1,
 };
@@ -69,6 +70,8 @@ struct node {
     struct paths shortest[MAX_CORES]; /* what it will learn */
     bool installed[MAX_GROUPS];
     struct forwarding cache[MAX_GROUPS];
+    struct cbt_memory memory[MAX_MEMORY_ROWS];
+    size_t memory_count;
 };
 
 struct endpoint {
@@ -217,6 +220,8 @@ void network_send(struct world *world, struct link *link, const struct port *fro
 
 /* node.c */
 void node_start(struct node *node);
+/* Kills the daemon, and starts another from what it remembered. */
+void node_restart_warm(struct node *node);
 void node_stop(struct node *node, bool cleanly);
 void node_set_port(struct port *port, bool up);
 void node_learn_routes(struct node *node);
@@ -235,6 +240,7 @@ const char *endpoint_message_name(const struct control_packet *packet);
 
 /* faults.c */
 void faults_churn(struct world *world);
+void faults_restart_warm(struct world *world);
 /* Returns with the faults over, routes converged and no delayed packet under way. */
 void faults_run_chaos(struct world *world);
 

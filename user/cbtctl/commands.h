@@ -10,12 +10,13 @@ enum {
 
 struct invocation {
     const char *socket_path;
+    char *pin_dir; /* NULL for the default */
     bool json;
     char **arguments; /* those after the command's words, ending with NULL */
 };
 
 typedef bool action(const struct invocation *invocation);
 
-action run_why, run_monitor, run_metrics, run_reload;
+action run_why, run_monitor, run_metrics, run_reload, run_detach;
 
 #endif

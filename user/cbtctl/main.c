@@ -42,6 +42,7 @@ static const struct word commands[] = {
     {"monitor", "events as they happen", .run = run_monitor},
     {"metrics", "counters and gauges for Prometheus", .run = run_metrics},
     {"reload", "read the configuration again, and apply what has changed", .run = run_reload},
+    {"detach", "clear the programs and pins that a dead daemon left", .run = run_detach},
     {0},
 };
 
@@ -58,6 +59,7 @@ static void print_usage(void)
     }
     puts("\n"
          "  -s SOCKET        the daemon's socket (default " CONTROL_DEFAULT_SOCKET ")\n"
+         "  --pin-dir DIR    for detach: the daemon's pin folder, if not the default\n"
          "  -j, --json       print JSON, for scripts\n"
          "  -h, --help       show this text\n"
          "  --version        show the version");
@@ -140,6 +142,7 @@ int main(int argc, char **argv)
 {
     static const struct option long_options[] = {
         {"json", no_argument, NULL, 'j'},
+        {"pin-dir", required_argument, NULL, 'p'},
         {"help", no_argument, NULL, 'h'},
         {"version", no_argument, NULL, 'V'},
         {0},
@@ -151,6 +154,9 @@ int main(int argc, char **argv)
         switch (option) {
         case 's':
             invocation.socket_path = optarg;
+            break;
+        case 'p':
+            invocation.pin_dir = optarg;
             break;
         case 'j':
             invocation.json = true;

@@ -3,6 +3,8 @@
 
 #include "cbtd/config_words.h"
 
+#define LONGEST_LEASE (3600 * SECOND)
+
 static const struct {
     const char *name;
     size_t offset;
@@ -50,6 +52,10 @@ bool parse_timer(struct parser *parser)
     if (wire_limits[timer] && duration > wire_limits[timer])
         return parse_error(parser, "\"%.80s\" does not fit in an IGMP query; expected at most %s",
                            parser->previous, duration_text(wire_limits[timer]).text);
+    if (timer == TIMER_lease && (duration < SHORTEST_LEASE || duration > LONGEST_LEASE))
+        return parse_error(parser, "\"%.80s\" will not do for a lease; expected %s to %s",
+                           parser->previous, duration_text(SHORTEST_LEASE).text,
+                           duration_text(LONGEST_LEASE).text);
     if (!claim_setting(parser, timers[timer].name, &config->timer_places[timer]))
         return false;
     *(usec_t *)((char *)&config->intervals + timers[timer].offset) = duration;

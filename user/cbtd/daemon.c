@@ -11,12 +11,12 @@
 #include "cbtd/control.h"
 #include "cbtd/instance.h"
 #include "cbtd/reload.h"
+#include "cbtd/restart.h"
 #include "linux/netlink.h"
 #include "linux/privileged.h"
 #include "linux/privileges.h"
 
 #define TICK (DATAPATH_TICK_MS * MILLISECOND)
-#define SHORTEST_LEASE (4 * TICK)
 #define RESYNC_RETRY (100 * MILLISECOND)
 /* The kernel announces a link or address change before it has withdrawn the routes through it. */
 #define ROUTES_SETTLE (200 * MILLISECOND)
@@ -26,20 +26,20 @@ enum {
     FIRST_DUMP_TRIES = 100,
 };
 
-/*
- * No neighbour can take over a role in less than HOLDTIME (RFC 2189 section 4.1), so a dead
- * daemon's forwarding ends first. The floor keeps a busy machine from pausing its own traffic.
- */
+static unsigned lease_ms(const struct daemon *daemon)
+{
+    return (unsigned)(daemon->config->intervals.lease / MILLISECOND);
+}
+
 void daemon_keep_lease(struct daemon *daemon)
 {
-    usec_t holdtime = daemon->config->intervals.holdtime, now = clock_now();
-    usec_t lease = holdtime > SHORTEST_LEASE ? holdtime : SHORTEST_LEASE;
+    usec_t now = clock_now();
 
     if (now - daemon->lease_renewed < TICK / 2)
         return;
     daemon->lease_renewed = now;
     supervisor_alive(&daemon->supervisor, now);
-    if (datapath_renew_lease(daemon->datapath, (unsigned)(lease / MILLISECOND)) < 0)
+    if (datapath_renew_lease(daemon->datapath, lease_ms(daemon)) < 0)
         daemon->faults[FAULT_DATAPATH_FAILED]++;
 }
 
@@ -111,6 +111,14 @@ static void refresh_listeners(struct daemon *daemon)
     datapath_refresh_listeners(daemon->datapath);
 }
 
+static void request_restart(struct daemon *daemon)
+{
+    if (daemon->stopping)
+        return;
+    daemon->stopping = true;
+    daemon->handing_over = datapath_is_pinned(daemon->datapath);
+}
+
 static void request_stop(struct daemon *daemon)
 {
     daemon->stopping = true;
@@ -170,6 +178,7 @@ static bool open_loop(struct daemon *daemon)
     signal(SIGPIPE, SIG_IGN);
     return watch(daemon, SIGTERM, EV_SIGNAL, request_stop) &&
            watch(daemon, SIGINT, EV_SIGNAL, request_stop) &&
+           watch(daemon, SIGUSR2, EV_SIGNAL, request_restart) &&
            watch(daemon, SIGHUP, EV_SIGNAL, reload);
 }
 
@@ -242,7 +251,8 @@ static bool drop_privileges(struct daemon *daemon, const struct daemon_options *
 
 static bool start(struct daemon *daemon, const struct daemon_options *options)
 {
-    struct datapath_options datapath = {options->pin_dir, daemon->config->max_groups};
+    struct datapath_options datapath = {options->pin_dir, daemon->config->max_groups,
+                                        lease_ms(daemon)};
     struct identity identity;
 
     if (!privileges_suffice() || !privileges_find_user(options->user, &identity))
@@ -258,9 +268,12 @@ static bool start(struct daemon *daemon, const struct daemon_options *options)
         return fail("follow interfaces and routes through netlink", errno);
     if (!instances_start(daemon) || !cores_start(daemon))
         return fail("start the protocol", errno);
-    if (!start_links(daemon) || !drop_privileges(daemon, options, &identity))
+    restart_begin(daemon);
+    if (!start_links(daemon))
         return false;
     cores_refresh(daemon);
+    if (!restart_finish(daemon) || !drop_privileges(daemon, options, &identity))
+        return false;
     tick(daemon);
     return true;
 }
@@ -273,14 +286,26 @@ static bool run_loop(struct daemon *daemon)
         if (event_base_loop(daemon->base, EVLOOP_ONCE) < 0)
             return fail("wait for events", errno);
     }
-    log_info("stopping: leaving the trees");
+    if (daemon->handing_over)
+        log_info("stopping for a restart: forwarding goes on for %u ms", lease_ms(daemon));
+    else
+        log_info("stopping: leaving the trees");
     return true;
 }
 
 static void stop(struct daemon *daemon)
 {
+    /* A warm start that failed leaves the old programs to the next attempt. */
+    daemon->handing_over |= daemon->datapath && datapath_is_taking_over(daemon->datapath);
     instances_stop(daemon);
-    datapath_close(daemon->datapath);
+    if (daemon->handing_over) {
+        /* Failing again and again must not keep them forwarding. */
+        if (daemon->stopping)
+            datapath_renew_lease(daemon->datapath, lease_ms(daemon));
+        datapath_leave(daemon->datapath);
+    } else {
+        datapath_close(daemon->datapath);
+    }
     /* Last of what others can see, so that a daemon that follows finds everything released. */
     control_close(daemon->control);
     privileged_stop();

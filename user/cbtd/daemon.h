@@ -42,7 +42,7 @@ enum job_name {
 };
 
 enum {
-    MAX_WATCHES = 8
+    MAX_WATCHES = 16
 };
 
 struct watch {
@@ -58,6 +58,7 @@ struct daemon {
     uint64_t reloads;
     usec_t started;
     bool stopping;
+    bool handing_over; /* the stop leaves the data plane to the next daemon */
 
     struct event_base *base;
     struct job jobs[JOB_COUNT];
@@ -89,7 +90,8 @@ struct daemon {
          (instance) < (daemon)->instances + FAMILY_COUNT; (instance)++) \
         if ((instance)->router)
 
-/* Runs until SIGTERM or SIGINT. False if it could not start or go on, having logged why. */
+/* Runs until SIGTERM, SIGINT or SIGUSR2. False if it could not start or go on, having logged why.
+ */
 bool daemon_run(struct config *config, const struct daemon_options *options);
 /* Renews the data plane's lease if that is due. Slow work calls it between its steps. */
 void daemon_keep_lease(struct daemon *daemon);

@@ -49,6 +49,17 @@ static void set_dr(void *context, link_id link, bool is_dr)
         instance->daemon->faults[FAULT_DATAPATH_FAILED]++;
 }
 
+static void remember(void *context, const struct cbt_memory_key *key,
+                     const union cbt_memory_value *value)
+{
+    struct daemon *daemon = ((struct instance *)context)->daemon;
+
+    if (!daemon->stopping)
+        daemon_keep_lease(daemon);
+    if (datapath_remember(daemon->datapath, key, value) < 0)
+        daemon->faults[FAULT_DATAPATH_FAILED]++;
+}
+
 /* As in "eth0: 239.1.1.1: refused: wrong CBT checksum (10.0.0.2)". */
 static void describe_event(const struct daemon *daemon, const struct proto_event *event, char *line,
                            size_t size)
@@ -111,7 +122,8 @@ static usec_t read_wall_clock(void *context)
 bool instances_start(struct daemon *daemon)
 {
     struct instance *instance = &daemon->instances[FAMILY_IPV4];
-    struct host host = {instance, send_packet, find_route, set_forwarding, set_dr, log_event};
+    struct host host = {instance, send_packet, find_route, set_forwarding,
+                        set_dr,   log_event,   remember};
     struct router_config config = {
         .family = FAMILY_IPV4,
         .wall_clock = read_wall_clock,
@@ -129,7 +141,10 @@ bool instances_start(struct daemon *daemon)
 void instances_stop(struct daemon *daemon)
 {
     for_each_instance(instance, daemon) {
-        router_shutdown(instance->router, clock_now());
+        if (daemon->handing_over)
+            router_suspend(instance->router, clock_now());
+        else
+            router_shutdown(instance->router, clock_now());
         router_free(instance->router);
         instance->router = NULL;
     }

@@ -199,13 +199,30 @@ static void remove_link(struct daemon *daemon, struct link *link, const char *wh
     }
 }
 
+/* In a warm start a device gets its former number, and a new one a number that was free. */
+static link_id choose_id(const struct daemon *daemon, const struct device *device)
+{
+    link_id unused = CBT_MAX_LINKS, vacant = CBT_MAX_LINKS;
+
+    for (link_id id = CBT_MAX_LINKS; id-- > 0;) {
+        unsigned former = datapath_former_ifindex(daemon->datapath, id);
+
+        if (daemon->links.by_id[id])
+            continue;
+        if (former == (unsigned)device->ifindex)
+            return id;
+        vacant = id;
+        if (!former)
+            unused = id;
+    }
+    return unused < CBT_MAX_LINKS ? unused : vacant;
+}
+
 static struct link *add_link(struct daemon *daemon, const struct device *device)
 {
     struct links *links = &daemon->links;
-    link_id id = 0;
+    link_id id = choose_id(daemon, device);
 
-    while (id < CBT_MAX_LINKS && links->by_id[id])
-        id++;
     if (id == CBT_MAX_LINKS) {
         links->some_left_out = true;
         daemon_fault(daemon, FAULT_INTERFACE_LIMIT,
@@ -327,10 +344,22 @@ static void announce(struct daemon *daemon, const struct link *link,
 {
     struct datapath_choice choice = datapath_link_choice(daemon->datapath, link->id);
 
+    if (datapath_is_taking_over(daemon->datapath))
+        return;
     monitor_log(daemon, LOG_LEVEL_INFO, "link_up", link->name,
                 "%s: routing as %s on a %s link, with %s (%s)", link->name,
                 addr_text(&config->address).text, link_kind_name(config->kind),
                 datapath_mode_name(choice.mode), choice.reason);
+}
+
+void links_announce(struct daemon *daemon)
+{
+    for (const struct link *link = daemon->links.by_ifindex; link; link = link->hh.next) {
+        for_each_instance(instance, daemon) {
+            if (link->families[instance->family].active)
+                announce(daemon, link, &link->families[instance->family].config);
+        }
+    }
 }
 
 static bool activate(struct instance *instance, struct link *link, const struct device *device)

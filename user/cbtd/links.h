@@ -47,6 +47,8 @@ void links_apply_changes(struct daemon *daemon);
 void links_apply_joins(struct daemon *daemon);
 /* Follows a new configuration. It reorders the joins of the old one. */
 void links_reload(struct daemon *daemon, struct config *old);
+/* Logs how each link is routed on, which in a warm start is known only at the end. */
+void links_announce(struct daemon *daemon);
 void links_free(struct links *links);
 
 struct link *links_find(const struct links *links, int ifindex);

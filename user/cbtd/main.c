@@ -27,6 +27,7 @@ static const char usage[] =
     "  --pin-dir DIR  pin the BPF maps here (default " DEFAULT_PIN_DIR ")\n"
     "  --user NAME    run as this user once started (default cbtd, else nobody)\n"
     "  --check        check the configuration and exit; needs no privileges\n"
+    "  --detach       clear the programs and pins that a dead daemon left, and exit\n"
     "  -v             also log each group's events\n"
     "  -h, --help     show this text\n"
     "  --version      show the version\n"
@@ -36,7 +37,7 @@ static const char usage[] =
 
 struct arguments {
     struct daemon_options daemon;
-    bool check;
+    bool check, detach;
 };
 
 static int refuse_usage(void)
@@ -49,9 +50,13 @@ static int refuse_usage(void)
 static int read_arguments(int argc, char **argv, struct arguments *arguments)
 {
     static const struct option long_options[] = {
-        {"pin-dir", required_argument, NULL, 'p'}, {"user", required_argument, NULL, 'u'},
-        {"check", no_argument, NULL, 'k'},         {"help", no_argument, NULL, 'h'},
-        {"version", no_argument, NULL, 'V'},       {0},
+        {"pin-dir", required_argument, NULL, 'p'},
+        {"user", required_argument, NULL, 'u'},
+        {"check", no_argument, NULL, 'k'},
+        {"detach", no_argument, NULL, 'd'},
+        {"help", no_argument, NULL, 'h'},
+        {"version", no_argument, NULL, 'V'},
+        {0},
     };
     const char **next_statement = arguments->daemon.source.statements;
 
@@ -75,6 +80,9 @@ static int read_arguments(int argc, char **argv, struct arguments *arguments)
             break;
         case 'u':
             arguments->daemon.user = optarg;
+            break;
+        case 'd':
+            arguments->detach = true;
             break;
         case 'k':
             arguments->check = arguments->daemon.source.only_checking = true;
@@ -142,6 +150,8 @@ int main(int argc, char **argv)
 
     int status = read_arguments(argc, argv, &arguments);
 
+    if (status == KEEP_GOING && arguments.detach)
+        status = datapath_detach(arguments.daemon.pin_dir) == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
     if (status == KEEP_GOING) {
         bool success = load_config(source, &config) &&
                        (arguments.check || daemon_run(&config, &arguments.daemon));

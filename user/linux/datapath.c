@@ -1,20 +1,19 @@
-/* Loads and pins the data plane, keeps its lease, and takes it down again. */
-#include <libgen.h>
-#include <limits.h>
-#include <linux/magic.h>
+/* Loads the data plane, keeps its lease, and takes it down again. */
 #include <stdio.h>
 #include <sys/mman.h>
-#include <sys/stat.h>
-#include <sys/vfs.h>
 #include <time.h>
 #include <unistd.h>
 #include <xdp/libxdp.h>
 
+#include "linux/clock.h"
 #include "linux/datapath_private.h"
 
 enum {
     /* Room for groups that only this host's own sockets have joined. */
     LISTENER_GROUPS = 1024,
+    /* A row for each tree, and for each of its links with members, children or a claim. */
+    MEMORY_ROWS_PER_GROUP = 4,
+    FEWEST_MEMORY_ROWS = 1 << 16,
     LISTENER_SCAN_TICKS = 1000 / DATAPATH_TICK_MS,
     NANOSECONDS_PER_SECOND = 1000000000,
 };
@@ -131,82 +130,6 @@ static int log_libxdp(enum libxdp_print_level level, const char *format, va_list
     return level == LIBXDP_DEBUG ? 0 : log_library(format, arguments);
 }
 
-/* Pins. */
-
-/* False for the compiler's constants, which are not worth a pin. */
-static bool pin_path(const struct datapath *datapath, const struct bpf_map *map,
-                     char path[PATH_MAX])
-{
-    /* libbpf's name for the global variables has a dot, which bpffs refuses. */
-    snprintf(path, PATH_MAX, "%s/%s", datapath->pin_dir,
-             map == datapath->bpf->maps.bss ? "state" : bpf_map__name(map));
-    return map == datapath->bpf->maps.bss || !bpf_map__is_internal(map);
-}
-
-static void unpin_maps(struct datapath *datapath)
-{
-    char path[PATH_MAX];
-    struct bpf_map *map;
-
-    bpf_object__for_each_map(map, datapath->bpf->obj) {
-        if (pin_path(datapath, map, path))
-            unlink(path);
-    }
-}
-
-/* Whether the folder lies on a bpffs, or would once it was made. */
-static bool is_on_bpffs(const char *folder)
-{
-    char copy[PATH_MAX], *path = copy;
-    struct statfs filesystem;
-
-    snprintf(copy, sizeof(copy), "%s", folder);
-    while (statfs(path, &filesystem) != 0) {
-        if (errno != ENOENT || strcmp(path, ".") == 0)
-            return false;
-        path = dirname(path);
-    }
-    return (uint32_t)filesystem.f_type == BPF_FS_MAGIC;
-}
-
-static int make_folders(char *path)
-{
-    for (char *slash = strchr(path + 1, '/'); slash; slash = strchr(slash + 1, '/')) {
-        *slash = '\0';
-        mkdir(path, 0700);
-        *slash = '/';
-    }
-    return mkdir(path, 0700) == 0 || errno == EEXIST ? 0 : -errno;
-}
-
-static int pin_maps(struct datapath *datapath, const char *folder)
-{
-    char path[PATH_MAX];
-    struct bpf_map *map;
-
-    if (!folder[0] || !is_on_bpffs(folder)) {
-        log_warning("%s is not on a BPF file system, so the maps are not pinned and bpftool finds "
-                    "them only by name or id; to pin them: mount -t bpf bpf /sys/fs/bpf",
-                    folder);
-        return 0;
-    }
-    datapath->pin_dir = strdup(folder);
-
-    int error = datapath->pin_dir ? make_folders(datapath->pin_dir) : -ENOMEM;
-
-    if (!error)
-        unpin_maps(datapath); /* those of a daemon that was killed */
-    bpf_object__for_each_map(map, datapath->bpf->obj) {
-        if (!error && pin_path(datapath, map, path))
-            error = bpf_obj_pin(bpf_map__fd(map), path);
-    }
-    if (error)
-        log_error("cannot pin the maps in %s: %s; choose another folder with --pin-dir, with no "
-                  "dot in its name",
-                  folder, strerror(-error));
-    return error;
-}
-
 /* Loading. */
 
 /* The coarse clock advances once a jiffy. */
@@ -217,6 +140,15 @@ static uint32_t jiffies_per_second(void)
     if (clock_getres(CLOCK_MONOTONIC_COARSE, &jiffy) != 0)
         abort();
     return (uint32_t)((NANOSECONDS_PER_SECOND + jiffy.tv_nsec / 2) / jiffy.tv_nsec);
+}
+
+static uint32_t memory_rows(uint32_t groups)
+{
+    uint64_t rows = (uint64_t)(groups - LISTENER_GROUPS) * MEMORY_ROWS_PER_GROUP;
+
+    return rows < FEWEST_MEMORY_ROWS ? FEWEST_MEMORY_ROWS
+           : rows > INT32_MAX        ? INT32_MAX
+                                     : (uint32_t)rows;
 }
 
 static int load_programs(struct cbt_bpf *bpf, uint32_t groups, uint32_t blocks)
@@ -234,6 +166,8 @@ static int load_programs(struct cbt_bpf *bpf, uint32_t groups, uint32_t blocks)
     error = error ?: bpf_map__set_max_entries(bpf->maps.groups_ipv4, groups);
     error = error ?: bpf_map__set_max_entries(bpf->maps.group_counters, blocks);
     error = error ?: bpf_map__set_max_entries(bpf->maps.link_counters, (uint32_t)cpus);
+    error = error ?: bpf_map__set_max_entries(bpf->maps.memory, memory_rows(groups));
+    bpf->bss->state.network_namespace = network_namespace_cookie();
     bpf->bss->state.layout_version = CBT_LAYOUT_VERSION;
     bpf->bss->state.jiffies_per_second = jiffies_per_second();
     error = error ?: cbt_bpf__load(bpf);
@@ -297,12 +231,19 @@ int datapath_open(const struct datapath_options *options, struct datapath **resu
     libbpf_set_print(log_libbpf);
     libxdp_set_print(log_libxdp);
 
-    int error = datapath ? load(datapath, options->max_groups ?: CBT_DEFAULT_MAX_GROUPS) : -ENOMEM;
+    /* First, since a predecessor's lease is running out. */
+    int error = datapath && options->pin_dir ? pins_open(datapath, options) : 0;
+
+    if (error) {
+        free(datapath);
+        return error;
+    }
+    error = datapath ? load(datapath, options->max_groups ?: CBT_DEFAULT_MAX_GROUPS) : -ENOMEM;
 
     if (error)
         log_error("cannot load the BPF data plane: %s%s", strerror(-error), remedy(error));
-    else if (options->pin_dir)
-        error = pin_maps(datapath, options->pin_dir);
+    else if (datapath->pin_dir && !datapath->predecessor)
+        error = pins_publish(datapath);
     if (error) {
         datapath_close(datapath);
         return error;
@@ -317,7 +258,7 @@ static int unpin_task(void *context, unsigned unused)
     struct datapath *datapath = context;
 
     (void)unused;
-    unpin_maps(datapath);
+    pins_remove(datapath->pin_dir);
     return rmdir(datapath->pin_dir);
 }
 
@@ -336,13 +277,17 @@ int datapath_finish_drop(struct datapath *datapath)
     return error ? datapath_failed(datapath, error, "start a thread") : 0;
 }
 
-void datapath_close(struct datapath *datapath)
+static void release(struct datapath *datapath, bool keep_forwarding)
 {
     if (!datapath)
         return;
-    for (link_id link = 0; link < CBT_MAX_LINKS; link++)
-        datapath_remove_link(datapath, link);
-    if (datapath->pin_dir)
+    for (link_id link = 0; link < CBT_MAX_LINKS; link++) {
+        if (keep_forwarding)
+            link_release(datapath, link);
+        else
+            datapath_remove_link(datapath, link);
+    }
+    if (datapath->pin_dir && !keep_forwarding)
         privileged_call(unpin_task, datapath, 0);
     pool_close(datapath->pool);
     groups_close(datapath);
@@ -352,16 +297,37 @@ void datapath_close(struct datapath *datapath)
     free(datapath->cores.rows);
     free(datapath->tunnel_sources.rows);
     free(datapath->local_addresses.rows);
-    free(datapath->pin_dir);
+    pins_close(datapath);
     free(datapath);
+}
+
+void datapath_close(struct datapath *datapath)
+{
+    release(datapath, datapath && datapath->predecessor);
+}
+
+void datapath_leave(struct datapath *datapath)
+{
+    release(datapath, true);
+}
+
+int renew_lease(int program_fd, const struct cbt_state *state, unsigned milliseconds)
+{
+    struct cbt_renewal renewal = {
+        .jiffies = ((uint64_t)milliseconds * state->jiffies_per_second + 999) / 1000,
+        .ends_at_microsecond = clock_now() + milliseconds * MILLISECOND,
+    };
+
+    return datapath_call(program_fd, &renewal, sizeof(renewal));
 }
 
 int datapath_renew_lease(struct datapath *datapath, unsigned milliseconds)
 {
-    uint64_t rate = datapath->bpf->bss->state.jiffies_per_second;
-    uint64_t jiffies = (milliseconds * rate + 999) / 1000;
-    int error = datapath_call(PROGRAM_FD(datapath, cbt_renew_lease), &jiffies, sizeof(jiffies));
+    int error = renew_lease(PROGRAM_FD(datapath, cbt_renew_lease), &datapath->bpf->bss->state,
+                            milliseconds);
 
+    if (datapath->predecessor)
+        predecessor_renew(datapath->predecessor, milliseconds);
     return error ? datapath_failed(datapath, error, "renew the data plane's lease") : 0;
 }
 

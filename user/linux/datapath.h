@@ -9,6 +9,7 @@
 #define LINUX_DATAPATH_H
 
 #include "cbt_counters.h"
+#include "cbt_memory.h"
 #include "cbt_wire.h"
 #include "proto/forwarding.h"
 
@@ -17,12 +18,33 @@ struct datapath;
 struct datapath_options {
     const char *pin_dir; /* NULL for none; with no bpffs there, a warning and no pins */
     size_t max_groups;   /* zero for the default */
+    unsigned lease_ms;   /* what a predecessor's lease is renewed for, first of all */
 };
 
 /* Nothing is forwarded until the first datapath_renew_lease(). */
 int datapath_open(const struct datapath_options *options, struct datapath **result);
 /* Detaches, unpins and frees. NULL is allowed. */
 void datapath_close(struct datapath *datapath);
+/* Frees, but leaves the programs forwarding and the maps pinned for the next daemon. */
+void datapath_leave(struct datapath *datapath);
+/* Clears what a dead daemon left in and through that pin folder. Refused while one runs. */
+int datapath_detach(const char *folder);
+bool datapath_is_pinned(const struct datapath *datapath);
+
+/*
+ * A warm start. While a predecessor's programs forward, links are set but not attached, its lease
+ * is renewed with ours, and datapath_close() leaves it as it is.
+ */
+bool datapath_is_taking_over(const struct datapath *datapath);
+/* The device that had this number under the predecessor, or 0. It must get the same one. */
+unsigned datapath_former_ifindex(const struct datapath *datapath, link_id id);
+/* The predecessor's rows, less those of links that are not set now. Valid until the take-over. */
+size_t datapath_recall(struct datapath *datapath, const struct cbt_memory **rows);
+/* Swaps the programs and the pins. That is slow, so it calls back to let the lease be renewed. */
+int datapath_take_over(struct datapath *datapath, void (*between_links)(void *), void *context);
+/* Keeps a row for the next daemon, or with no value forgets it. */
+int datapath_remember(struct datapath *datapath, const struct cbt_memory_key *key,
+                      const union cbt_memory_value *value);
 
 /* Around the drop of privileges: between the two, the data plane has no thread of its own. */
 void datapath_prepare_drop(struct datapath *datapath);

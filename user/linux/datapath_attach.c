@@ -42,6 +42,20 @@ static void remove_filter(const struct bpf_tc_hook *hook, unsigned priority)
     bpf_tc_detach(hook, &filter);
 }
 
+/* Swaps an earlier daemon's filter for ours in one step. Returns its priority, or 0 if none. */
+static unsigned replace_filter(const struct bpf_tc_hook *hook, int fd)
+{
+    for (unsigned priority = 1; priority <= TC_LAST_PRIORITY; priority++) {
+        LIBBPF_OPTS(bpf_tc_opts, old, .handle = TC_HANDLE, .priority = priority);
+        LIBBPF_OPTS(bpf_tc_opts, filter, .handle = TC_HANDLE, .priority = priority, .prog_fd = fd,
+                    .flags = BPF_TC_F_REPLACE);
+
+        if (bpf_tc_query(hook, &old) == 0)
+            return bpf_tc_attach(hook, &filter) == 0 ? priority : 0;
+    }
+    return 0;
+}
+
 /* Ahead of other filters, any of which could end the search before ours had run. */
 int attach_tc(struct datapath *datapath, struct attached_link *link)
 {
@@ -51,9 +65,7 @@ int attach_tc(struct datapath *datapath, struct attached_link *link)
 
     link->made_qdisc = !error;
     if (error == -EEXIST) {
-        /* A daemon that was killed leaves its filter behind. */
-        for (unsigned priority = 1; priority <= TC_LAST_PRIORITY; priority++)
-            remove_filter(&hook, priority);
+        link->tc_priority = replace_filter(&hook, fd);
         error = 0;
     }
     for (unsigned priority = 1; !error && !link->tc_priority; priority++) {
@@ -125,6 +137,15 @@ static bool is_ours(const struct xdp_program *program)
             strcmp(xdp_program__name(program), XDP_PLAIN_PROGRAM_NAME) == 0);
 }
 
+static struct xdp_program *find_ours(const struct xdp_multiprog *all)
+{
+    struct xdp_program *program = xdp_multiprog__next_prog(NULL, all);
+
+    while (program && !is_ours(program))
+        program = xdp_multiprog__next_prog(program, all);
+    return program;
+}
+
 /* By name, so that it also finds the program of a daemon that was killed. */
 static int remove_xdp(unsigned ifindex)
 {
@@ -141,15 +162,29 @@ static int remove_xdp(unsigned ifindex)
     if (is_ours(xdp_multiprog__main_prog(all))) {
         error = xdp_multiprog__detach(all);
     } else if (!xdp_multiprog__is_legacy(all)) {
-        struct xdp_program *program = xdp_multiprog__next_prog(NULL, all);
+        struct xdp_program *program = find_ours(all);
 
-        while (program && !is_ours(program))
-            program = xdp_multiprog__next_prog(program, all);
         if (program)
             error = xdp_program__detach(program, (int)ifindex, XDP_MODE_NATIVE, 0);
     }
     xdp_multiprog__close(all);
     return error;
+}
+
+void detach_leftovers(unsigned ifindex, unsigned changes)
+{
+    struct attached_link link = {.entry.ifindex = ifindex, .made_qdisc = changes & CBT_MADE_QDISC};
+    struct bpf_tc_hook ingress = ingress_of(&link), egress = ingress_of(&link);
+
+    egress.attach_point = BPF_TC_EGRESS;
+    detach_xdp(ifindex);
+    for (unsigned priority = 1; priority <= TC_LAST_PRIORITY; priority++) {
+        remove_filter(&ingress, priority);
+        remove_filter(&egress, priority);
+    }
+    detach_tc(&link);
+    if (changes & CBT_SET_ALLMULTI)
+        set_allmulti(ifindex, false);
 }
 
 static int attach_xdp_alone(const struct datapath *datapath, unsigned ifindex)
@@ -285,6 +320,69 @@ void allow_xdp_tasks(struct datapath *datapath)
     privileged_allow(detach_task, NULL);
 }
 
+static int replace_lone_xdp(const struct datapath *datapath, unsigned ifindex,
+                            const struct xdp_program *old)
+{
+    LIBBPF_OPTS(bpf_xdp_attach_opts, options, .old_prog_fd = xdp_program__fd(old));
+
+    return bpf_xdp_attach((int)ifindex, PROGRAM_FD(datapath, cbt_xdp),
+                          XDP_FLAGS_DRV_MODE | XDP_FLAGS_REPLACE, &options);
+}
+
+/*
+ * Swaps an earlier daemon's program for ours with no moment between, in which a driver would reset
+ * its queues. A dispatcher briefly holds both, and the second sees only what the first passes up.
+ */
+static bool replace_xdp(struct datapath *datapath, unsigned ifindex)
+{
+    uint32_t id = 0;
+
+    if (bpf_xdp_query_id((int)ifindex, XDP_FLAGS_DRV_MODE, &id) || !id)
+        return false;
+
+    struct xdp_multiprog *all = xdp_multiprog__get_from_ifindex((int)ifindex);
+    bool replaced = false;
+
+    if (libxdp_get_error(all))
+        return false;
+    if (is_ours(xdp_multiprog__main_prog(all))) {
+        replaced = replace_lone_xdp(datapath, ifindex, xdp_multiprog__main_prog(all)) == 0;
+    } else if (!xdp_multiprog__is_legacy(all)) {
+        struct xdp_program *old = find_ours(all);
+
+        replaced = old && attach_through_libxdp(datapath, ifindex) == 0 &&
+                   xdp_program__detach(old, (int)ifindex, XDP_MODE_NATIVE, 0) == 0;
+    }
+    xdp_multiprog__close(all);
+    return replaced;
+}
+
+bool set_allmulti(unsigned ifindex, bool on)
+{
+    char buffer[1024] __attribute__((aligned(NLMSG_ALIGNTO)));
+    struct ifreq current = {0};
+    struct mnl_socket *socket = mnl_socket_open2(NETLINK_ROUTE, SOCK_CLOEXEC);
+    struct nlmsghdr *message = mnl_nlmsg_put_header(buffer);
+    struct ifinfomsg *request = mnl_nlmsg_put_extra_header(message, sizeof(*request));
+
+    if (!socket)
+        return false;
+    message->nlmsg_type = RTM_SETLINK;
+    message->nlmsg_flags = NLM_F_REQUEST | NLM_F_ACK;
+    *request = (struct ifinfomsg){
+        .ifi_index = (int)ifindex, .ifi_flags = on ? IFF_ALLMULTI : 0, .ifi_change = IFF_ALLMULTI};
+
+    bool changed = if_indextoname(ifindex, current.ifr_name) &&
+                   ioctl(mnl_socket_get_fd(socket), SIOCGIFFLAGS, &current) == 0 &&
+                   !!(current.ifr_flags & IFF_ALLMULTI) != on &&
+                   mnl_socket_sendto(socket, message, message->nlmsg_len) > 0 &&
+                   mnl_socket_recvfrom(socket, buffer, sizeof(buffer)) > 0 &&
+                   ((const struct nlmsgerr *)mnl_nlmsg_get_payload(message))->error == 0;
+
+    mnl_socket_close(socket);
+    return changed;
+}
+
 static bool ask_ethtool(const char *name, void *command)
 {
     struct ifreq request = {.ifr_data = command};
@@ -360,7 +458,8 @@ bool choose_xdp(struct datapath *datapath, struct attached_link *link, const cha
     const char *obstacle = xdp_obstacle(link, kind);
     int error = 0;
 
-    if (obstacle || link->entry.datapath != CBT_HOOK_XDP) {
+    if (obstacle ||
+        (link->entry.datapath != CBT_HOOK_XDP && !replace_xdp(datapath, link->entry.ifindex))) {
         stop_xdp_output(datapath, link);
         detach_xdp(link->entry.ifindex);
         error = obstacle ? 0 : privileged_call(attach_task, datapath, link->entry.ifindex);

@@ -112,6 +112,39 @@ static int set_on_link(struct datapath *datapath, link_id id, const struct datap
                             rows, used);
 }
 
+/* The device's own all-multicast flag outlives the daemon, unlike a socket's hold on it. */
+static int hook_link(struct datapath *datapath, uint32_t id)
+{
+    struct attached_link *link = &datapath->links[id];
+    uint8_t *changes = &datapath->bpf->bss->state.changes[id];
+    int error = attach_tc(datapath, link);
+
+    link->made_qdisc |= *changes & CBT_MADE_QDISC;
+    if (link->made_qdisc)
+        *changes |= CBT_MADE_QDISC;
+    if (!error && set_allmulti(link->entry.ifindex, true))
+        *changes |= CBT_SET_ALLMULTI;
+    return error;
+}
+
+int link_take_over(struct datapath *datapath, link_id id)
+{
+    struct attached_link *link = &datapath->links[id];
+    int error = hook_link(datapath, id);
+
+    if (error)
+        return error;
+    link->entry.datapath = choose_xdp(datapath, link, link->kind) ? CBT_HOOK_XDP : CBT_HOOK_TC;
+    write_link(datapath, id);
+    sets_follow_link(datapath, id, false);
+    return 0;
+}
+
+void link_release(struct datapath *datapath, link_id id)
+{
+    free(datapath->links[id].on_link.rows);
+}
+
 /* Makes the link known by its ifindex, and starts TC on it. */
 static int start_link(struct datapath *datapath, uint32_t id)
 {
@@ -124,7 +157,7 @@ static int start_link(struct datapath *datapath, uint32_t id)
     clear_link_counters(datapath, id);
     datapath->bpf->bss->state.link_hints[ifindex % CBT_LINK_HINTS] = (uint16_t)id;
     link->entry.datapath = CBT_HOOK_TC;
-    return attach_tc(datapath, link);
+    return datapath->predecessor ? 0 : hook_link(datapath, id);
 }
 
 int datapath_set_link(struct datapath *datapath, link_id id, const struct datapath_link *config)
@@ -160,7 +193,8 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
         datapath_remove_link(datapath, id);
         return error;
     }
-    if (needs_choice)
+    snprintf(link->kind, sizeof(link->kind), "%s", config->kind ?: "");
+    if (needs_choice && !datapath->predecessor)
         entry->datapath = choose_xdp(datapath, link, config->kind) ? CBT_HOOK_XDP : CBT_HOOK_TC;
     write_link(datapath, id);
     if (needs_choice || before.threshold != entry->threshold)
@@ -182,6 +216,9 @@ void datapath_remove_link(struct datapath *datapath, link_id id)
         detach_xdp(ifindex);
     }
     detach_tc(link);
+    if (datapath->bpf->bss->state.changes[id] & CBT_SET_ALLMULTI)
+        set_allmulti(ifindex, false);
+    datapath->bpf->bss->state.changes[id] = 0;
     bpf_map_delete_elem(MAP_FD(datapath, link_ids), &ifindex);
     map_rows_replace(&link->on_link, MAP_FD(datapath, on_link_ipv4), LAYOUT_OF(on_link_row), NULL,
                      0);

@@ -34,7 +34,8 @@ struct attached_link {
     unsigned tc_priority;     /* 0 if there is no filter */
     unsigned egress_priority; /* likewise */
     bool made_qdisc;
-    bool strips_tags; /* known of hardware only */
+    bool strips_tags;         /* known of hardware only */
+    char kind[CBT_NAME_SIZE]; /* kept for the take-over */
     char reason[REASON_SIZE];
     struct map_rows on_link;
 };
@@ -47,10 +48,13 @@ struct numbers {
 
 struct interface_set;
 struct cached_group;
+struct predecessor;
 
 struct datapath {
     struct cbt_bpf *bpf;
-    char *pin_dir; /* NULL if nothing is pinned */
+    char *pin_dir;                   /* NULL if nothing is pinned */
+    int pin_dir_fd;                  /* holds the lock */
+    struct predecessor *predecessor; /* whose programs still forward, or NULL */
     struct pool *pool;
     uint8_t hash_key[crypto_shorthash_KEYBYTES];
     struct log_limit log_limit;
@@ -87,7 +91,27 @@ int datapath_call(int program_fd, const void *argument, size_t size);
 /* An unloaded copy of the programs that shares the running maps, or NULL with errno set. */
 struct cbt_bpf *datapath_open_copy(const struct datapath *datapath);
 
+int renew_lease(int program_fd, const struct cbt_state *state, unsigned milliseconds);
+
+/* datapath_pins.c */
+/* Locks the folder, and adopts or clears what is in it. */
+int pins_open(struct datapath *datapath, const struct datapath_options *options);
+int pins_publish(struct datapath *datapath);
+void pins_remove(const char *folder);
+void pins_close(struct datapath *datapath);
+void predecessor_renew(const struct predecessor *old, unsigned milliseconds);
+uint64_t network_namespace_cookie(void);
+
+/* datapath_links.c */
+int link_take_over(struct datapath *datapath, link_id id);
+/* Frees the link's memory, and changes nothing in the kernel. */
+void link_release(struct datapath *datapath, link_id id);
+
 /* datapath_attach.c */
+/* Removes any daemon's programs from a device, and undoes those cbt_change flags. */
+void detach_leftovers(unsigned ifindex, unsigned changes);
+/* Returns whether it changed the device's flag. */
+bool set_allmulti(unsigned ifindex, bool on);
 int attach_tc(struct datapath *datapath, struct attached_link *link);
 void detach_tc(struct attached_link *link);
 /* Attaches or detaches XDP as the link allows, and writes down why. Returns whether it is on. */

@@ -5,6 +5,7 @@
 #include "proto/echo.h"
 #include "proto/flush.h"
 #include "proto/group.h"
+#include "proto/memory.h"
 #include "proto/quit.h"
 
 struct child *child_find(const struct branch *branch, const struct addr *neighbour)
@@ -105,6 +106,7 @@ void child_remove(struct child *child, const char *reason)
         group_event(branch->link->router, EVENT_CHILD_REMOVED, branch->group, branch->link, NULL,
                     reason);
     }
+    memory_drop_child(child);
     child_free(child);
     branch_touch(branch);
 }
@@ -128,4 +130,11 @@ void child_expire_due(struct branch *branch)
         if (take_due(&branch->link->router->env, &child->expires_at))
             child_remove(child, "no router below still wants the group");
     }
+}
+
+struct child *child_restore(struct branch *branch, const struct addr *neighbour)
+{
+    struct downstream *downstream = echo_downstream_heard(branch->link, neighbour);
+
+    return downstream ? child_new(branch, downstream) : NULL;
 }

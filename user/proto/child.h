@@ -16,5 +16,7 @@ void child_remove_all(struct branch *branch, const char *reason);
 /* Removes it without a word to anyone. */
 void child_free(struct child *child);
 void child_expire_due(struct branch *branch);
+/* Adds a child that an earlier daemon acknowledged. The caller sets its deadlines. */
+struct child *child_restore(struct branch *branch, const struct addr *neighbour);
 
 #endif

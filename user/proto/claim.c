@@ -126,6 +126,10 @@ struct branch *claim_heard(const struct arrival *arrival, const struct addr *add
     /* That acknowledgement has also served the joins that wait here. */
     if (arrival->message.type == CBT_JOIN_ACK)
         child_remove_all(branch, NULL);
+    if (branch->yielded || !addr_equal(&branch->claimant, &arrival->source)) {
+        branch->claim_changed = true;
+        branch_touch(branch);
+    }
     branch->claimant = arrival->source;
     branch->claim_expires_at = env->now + env->intervals.group_expire;
     branch->deferred_at = NEVER;

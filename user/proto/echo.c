@@ -388,3 +388,15 @@ void echo_free_link(struct link *link)
         downstream_free(link->downstreams);
     memset(link->siblings, 0, sizeof(link->siblings));
 }
+
+void echo_resume(struct link *link)
+{
+    struct env *env = &link->router->env;
+
+    for (struct parent *parent = link->parents; parent; parent = parent->next)
+        timer_start(env, &parent->echo, 0, echo_due);
+    for (struct downstream *each = link->downstreams; each; each = each->next) {
+        each->reply_to = each->address;
+        timer_start(env, &each->reply, 0, reply_due);
+    }
+}

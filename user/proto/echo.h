@@ -25,5 +25,7 @@ void echo_receive_reply(const struct arrival *reply);
 void echo_retime(struct link *link);
 /* No group may still refer to the link's neighbours. */
 void echo_free_link(struct link *link);
+/* After a restart, asks and answers at once, since either may have been due meanwhile. */
+void echo_resume(struct link *link);
 
 #endif

@@ -4,6 +4,7 @@
 
 #include "proto/child.h"
 #include "proto/claim.h"
+#include "proto/memory.h"
 #include "proto/quit.h"
 #include "proto/tree.h"
 
@@ -107,29 +108,42 @@ static struct branch *branch_new(struct group *group, struct link *link)
     return branch;
 }
 
-struct branch *branch_get(struct link *link, const struct addr *address)
+struct group *group_get(struct router *router, const struct addr *address, link_id asker)
 {
-    struct router *router = link->router;
     struct group *group = group_find(router, address);
 
-    if (link_config_bounds(&link->config, address)) {
-        env_refuse(&router->env, PROTO_BOUNDARY, link->id, address, NULL);
-        return NULL;
-    }
     if (!group && HASH_COUNT(router->groups) >= router->max_groups) {
-        env_refuse(&router->env, PROTO_GROUP_LIMIT, link->id, address, NULL);
+        env_refuse(&router->env, PROTO_GROUP_LIMIT, asker, address, NULL);
         return NULL;
     }
     if (!group)
         group = group_new(router, address);
 
+    if (group)
+        group_touch(router, group);
+    else
+        env_refuse(&router->env, PROTO_STATE_LIMIT, asker, address, NULL);
+    return group;
+}
+
+struct branch *branch_get(struct link *link, const struct addr *address)
+{
+    struct router *router = link->router;
+
+    if (link_config_bounds(&link->config, address)) {
+        env_refuse(&router->env, PROTO_BOUNDARY, link->id, address, NULL);
+        return NULL;
+    }
+
+    struct group *group = group_get(router, address, link->id);
+
+    if (!group)
+        return NULL;
+
     struct branch *branch = branch_of(group, link);
 
-    if (group) {
-        group_touch(router, group);
-        if (!branch)
-            branch = branch_new(group, link);
-    }
+    if (!branch)
+        branch = branch_new(group, link);
     if (!branch)
         env_refuse(&router->env, PROTO_STATE_LIMIT, link->id, address, NULL);
     return branch;
@@ -296,6 +310,7 @@ static void settle(struct router *router, struct group *group)
         group->stale_in_cache |= role != branch->role;
         branch->role = (uint8_t)role;
     }
+    memory_note_group(router, group);
     if (group->stale_in_cache || take_due(env, &group->republish_at))
         publish(router, group);
 

@@ -5,6 +5,8 @@
 #include "proto/state.h"
 
 struct group *group_find(const struct router *router, const struct addr *address);
+/* Finds or makes the group, and touches it. NULL, and counted against that link, at a limit. */
+struct group *group_get(struct router *router, const struct addr *address, link_id asker);
 /* Has the group settled before the current call into the core returns. */
 void group_touch(struct router *router, struct group *group);
 void group_settle_all(struct router *router);

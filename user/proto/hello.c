@@ -4,6 +4,7 @@
 #include "proto/cores.h"
 #include "proto/echo.h"
 #include "proto/group.h"
+#include "proto/memory.h"
 
 enum {
     DR_PREFERENCE = 0
@@ -38,6 +39,7 @@ static void set_role(struct link *link, bool is_dr)
     if (link->is_dr == is_dr)
         return;
     link->is_dr = is_dr;
+    memory_note_link(link);
     env->host.set_dr(env->host.context, link->id, is_dr);
     env_event(env, (struct proto_event){.type = is_dr ? EVENT_DR_GAINED : EVENT_DR_LOST,
                                         .link = link->id});
@@ -53,6 +55,7 @@ static void record_dr(struct link *link, const struct addr *dr)
     if (addr_equal(&link->election.dr, dr))
         return;
     link->election.dr = *dr;
+    memory_note_link(link);
     cores_retry_through(link);
     echo_announce_now(link);
 }
@@ -110,6 +113,7 @@ void hello_start(struct link *link)
     struct env *env = &link->router->env;
 
     link->election.dr = link->election.peer = addr_any(env->family);
+    memory_note_link(link);
     if (link->config.passive) {
         set_role(link, true);
     } else if (link_is_lan(link)) {
@@ -170,7 +174,10 @@ void hello_router_heard(struct link *link, const struct addr *router)
     if (link_is_lan(link))
         return;
     set_role(link, false);
-    link->election.peer = *router;
+    if (!addr_equal(&link->election.peer, router)) {
+        link->election.peer = *router;
+        memory_note_link(link);
+    }
     if (is_news)
         answer_soon(link);
     timer_start(env, &link->election.takeover, longest * 7 / 2, takeover_due);
@@ -213,6 +220,7 @@ void hello_receive(const struct arrival *hello)
     if (theirs != DR_PREFERENCE && addr_equal(&hello->source, &link->election.dr)) {
         /* The DR has resigned or restarted. */
         link->election.dr = addr_any(env->family);
+        memory_note_link(link);
         timer_hasten(env, &link->election.hello, env_random(env, 0, beat(env)), candidacy_due);
     } else if (theirs < ours ||
                (theirs == ours && addr_compare(&hello->source, &link->config.address) < 0)) {
@@ -223,5 +231,26 @@ void hello_receive(const struct arrival *hello)
         /* After the DR's answer, which cancels this, and well before the sender takes over. */
         timer_hasten(env, &link->election.hello, env_random(env, beat(env), 2 * beat(env)),
                      candidacy_due);
+    }
+}
+
+void hello_resume(struct link *link, const struct addr *dr, const struct addr *peer)
+{
+    struct env *env = &link->router->env;
+
+    if (link->config.passive || (addr_is_any(dr) && addr_is_any(peer))) {
+        hello_start(link);
+        return;
+    }
+    link->election.dr = link_is_lan(link) ? *dr : addr_any(env->family);
+    link->election.peer = addr_any(env->family);
+    if (addr_equal(dr, &link->config.address)) {
+        set_role(link, true);
+        periodic_hello_due(env, &link->election.hello);
+    } else if (link_is_lan(link)) {
+        memory_note_link(link);
+        give_way(link, &(struct arrival){.source = *dr, .message.preference = DR_PREFERENCE});
+    } else {
+        hello_router_heard(link, peer);
     }
 }

@@ -13,6 +13,8 @@
 #include "proto/state.h"
 
 void hello_start(struct link *link);
+/* Goes on from where an earlier daemon stood, with no election unless one was under way. */
+void hello_resume(struct link *link, const struct addr *dr, const struct addr *peer);
 /* Gives up the role, and tells the other routers to elect a successor. */
 void hello_stop(struct link *link);
 /* The timers have been reconfigured. */

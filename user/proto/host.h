@@ -5,6 +5,7 @@
 #ifndef PROTO_HOST_H
 #define PROTO_HOST_H
 
+#include "cbt_memory.h"
 #include "proto/events.h"
 #include "proto/forwarding.h"
 #include "proto/timer.h"
@@ -100,6 +101,9 @@ struct host {
     /* Whether this router serves the link's hosts. A new link starts as false. */
     void (*set_dr)(void *context, link_id link, bool is_dr);
     void (*event)(void *context, const struct proto_event *event);
+    /* Keeps a row for router_restore(), or with no value forgets it. The callback may be NULL. */
+    void (*remember)(void *context, const struct cbt_memory_key *key,
+                     const union cbt_memory_value *value);
 };
 
 #endif

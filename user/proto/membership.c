@@ -15,6 +15,7 @@
 
 #include "proto/advertiser.h"
 #include "proto/igmp.h"
+#include "proto/memory.h"
 #include "proto/querier.h"
 
 struct member {
@@ -89,6 +90,30 @@ static void free_member(struct member_link *link, struct member *member)
     free(member);
 }
 
+static struct cbt_memory member_row(const struct member *member)
+{
+    const struct querier *querier = &member->link->querier;
+
+    return memory_row(querier->env, CBT_MEMORY_MEMBER, querier->link, &member->group);
+}
+
+/* Only what hosts have said: permanent members come from the configuration again. */
+static void remember_member(const struct member *member)
+{
+    const struct env *env = member->link->membership->env;
+    struct cbt_memory row = member_row(member);
+    bool no_leaves = env->now < member->no_leaves_until;
+
+    row.value.member.reporter = memory_address(&member->reporter);
+    row.value.member.since = member->since;
+    row.value.member.heard = member->heard;
+    row.value.member.older_until = no_leaves ? member->no_leaves_until : member->groups_only_until;
+    row.value.member.no_leaves = no_leaves;
+    row.value.member.several_hosts = member->several_hosts;
+    row.value.member.in_doubt = member->in_doubt;
+    memory_keep(env, &row);
+}
+
 /* NULL if it is refused. `host` may be NULL. */
 static struct member *admit_member(struct member_link *link, const struct addr *group,
                                    const struct addr *host)
@@ -117,6 +142,7 @@ static void dismiss_member(struct member_link *link, struct member *member, cons
     link_id id = link->querier.link;
     struct addr group = member->group;
 
+    memory_drop(membership->env, member_row(member));
     free_member(link, member);
     env_event(membership->env,
               (struct proto_event){
@@ -176,6 +202,8 @@ static void on_member_timer(struct env *env, struct timer *timer)
         timer_start(env, timer, deadline - env->now, on_member_timer);
     else if (!member->permanent)
         dismiss_member(member->link, member, member->in_doubt ? "left" : "timed out");
+    else
+        memory_drop(env, member_row(member));
 }
 
 /* Whether a query for the group would be answered by every member, and is not yet under way. */
@@ -195,6 +223,7 @@ static void doubt_member(struct member *member, usec_t max_response)
     member->in_doubt = true;
     member->expires = env->now + wait;
     timer_hasten(env, &member->timer, wait, on_member_timer);
+    remember_member(member);
 }
 
 /* Reports and queries */
@@ -223,6 +252,7 @@ static void hear_interest(struct member_link *link, const struct addr *group,
     else if (dialect == DIALECT_GROUPS)
         member->groups_only_until = member->expires;
     timer_hasten(env, &member->timer, lifetime, on_member_timer);
+    remember_member(member);
 }
 
 /* Section 6.4.2. Other routers wait for the querier's query. */
@@ -411,6 +441,7 @@ void membership_remove_link(struct membership *membership, link_id link)
         return;
     while (state->members)
         dismiss_member(state, state->members, "interface down");
+    memory_drop(membership->env, memory_row(membership->env, CBT_MEMORY_QUERIER, link, NULL));
     free_link(state);
 }
 
@@ -432,6 +463,49 @@ int membership_set_permanent(struct membership *membership, link_id link, const 
     if (!permanent && !timer_running(&member->timer))
         dismiss_member(state, member, "no longer configured");
     return 0;
+}
+
+/* A warm start */
+
+static void restore_member(struct member_link *link, const struct cbt_memory *row)
+{
+    struct env *env = link->membership->env;
+    struct addr group = memory_addr(&row->key.group);
+    struct addr reporter = memory_addr(&row->value.member.reporter);
+    struct member *member = find_member(link, &group);
+
+    if (!member)
+        member = admit_member(link, &group, &reporter);
+    if (!member)
+        return;
+    member->reporter = reporter;
+    member->since = row->value.member.since;
+    member->heard = row->value.member.heard;
+    member->several_hosts = row->value.member.several_hosts;
+    member->groups_only_until = row->value.member.older_until;
+    member->no_leaves_until = row->value.member.no_leaves ? row->value.member.older_until : 0;
+
+    usec_t deadline = member_deadline(member);
+
+    timer_start(env, &member->timer, deadline > env->now ? deadline - env->now : 0,
+                on_member_timer);
+    remember_member(member);
+    /* The answer may have been missed, so only a querier, which can ask again, keeps its doubt. */
+    if (row->value.member.in_doubt && link->querier.is_querier && can_doubt(member)) {
+        doubt_member(member, querier_last_member_interval(&link->querier));
+        member->queries_left = QUERIER_ROBUSTNESS;
+        timer_start(env, &member->timer, 0, on_member_timer);
+    }
+}
+
+void membership_restore(struct membership *membership, const struct cbt_memory *row)
+{
+    struct member_link *link = find_link(membership, row->key.link);
+
+    if (link && row->key.kind == CBT_MEMORY_QUERIER)
+        querier_restore(&link->querier, row);
+    else if (link)
+        restore_member(link, row);
 }
 
 /* Inspection */

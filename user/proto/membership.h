@@ -57,6 +57,9 @@ void membership_receive(struct membership *membership, const struct control_pack
 int membership_set_permanent(struct membership *membership, link_id link, const struct addr *group,
                              bool permanent);
 
+/* Takes back the row of a querier, or after all of those, of a member. */
+void membership_restore(struct membership *membership, const struct cbt_memory *row);
+
 size_t membership_count(const struct membership *membership);
 /* Visits the struct member_key of each member in one of TABLE_SLICES. */
 void membership_visit(const struct membership *membership, unsigned slice, key_visitor *visit,

@@ -3,6 +3,8 @@
 
 #include <sys/param.h>
 
+#include "proto/memory.h"
+
 /*
  * Version 1 hosts take up to ten seconds whatever a query says, and Linux may run a timer of that
  * length an eighth late.
@@ -112,11 +114,28 @@ static void on_query_timer(struct env *env, struct timer *timer)
                 on_query_timer);
 }
 
+static void remember(const struct querier *querier)
+{
+    struct cbt_memory row = memory_row(querier->env, CBT_MEMORY_QUERIER, querier->link, NULL);
+
+    row.value.querier.address = memory_address(&querier->address);
+    row.value.querier.older_until[0] = querier->older_until[DIALECT_NO_LEAVES];
+    row.value.querier.older_until[1] = querier->older_until[DIALECT_GROUPS];
+    /* Zero timing means that no other machine queries. */
+    if (timer_running(&querier->other_timer)) {
+        row.value.querier.robustness = querier->other_timing.robustness;
+        row.value.querier.interval_ms = (uint32_t)(querier->other_timing.interval / MILLISECOND);
+        row.value.querier.response_ms = (uint32_t)(querier->other_timing.response / MILLISECOND);
+    }
+    memory_keep(querier->env, &row);
+}
+
 static void name_querier(struct querier *querier, struct addr address)
 {
     if (addr_equal(&querier->address, &address))
         return;
     querier->address = address;
+    remember(querier);
     env_event(querier->env, (struct proto_event){
                                 .type = EVENT_QUERIER_CHANGED,
                                 .link = querier->link,
@@ -207,6 +226,8 @@ void querier_hear(struct querier *querier, const struct addr *source, const stru
         querier->older_until[query->dialect] =
             querier->env->now + timing.robustness * timing.interval + timing.response; /* 8.12 */
     }
+    if (addr_is_any(&query->group))
+        remember(querier);
 }
 
 void querier_init(struct querier *querier, struct env *env, const struct membership_codec *codec,
@@ -246,4 +267,21 @@ void querier_stop(struct querier *querier)
 {
     timer_stop(querier->env, &querier->query_timer);
     timer_stop(querier->env, &querier->other_timer);
+}
+
+/* A querier asks once straight away, for the reports that came while nobody listened. */
+void querier_restore(struct querier *querier, const struct cbt_memory *row)
+{
+    struct addr address = memory_addr(&row->value.querier.address);
+    struct query last = {.group = addr_any(querier->env->family),
+                         .robustness = row->value.querier.robustness,
+                         .interval = row->value.querier.interval_ms * MILLISECOND,
+                         .max_response = row->value.querier.response_ms * MILLISECOND};
+
+    querier->older_until[DIALECT_NO_LEAVES] = row->value.querier.older_until[0];
+    querier->older_until[DIALECT_GROUPS] = row->value.querier.older_until[1];
+    if (last.robustness && outranks_us(querier, &address))
+        follow(querier, &address, &last);
+    querier->startup_queries_left = 0;
+    remember(querier);
 }

@@ -45,6 +45,7 @@ void querier_init(struct querier *querier, struct env *env, const struct members
 /* For a new link, and for each change to its configuration. */
 void querier_configure(struct querier *querier, const struct link_config *config);
 void querier_stop(struct querier *querier);
+void querier_restore(struct querier *querier, const struct cbt_memory *row);
 
 void querier_hear(struct querier *querier, const struct addr *source, const struct query *query);
 void querier_ask_group(struct querier *querier, const struct addr *group, bool suppress);

@@ -13,6 +13,7 @@
 #include "proto/group.h"
 #include "proto/hello.h"
 #include "proto/join.h"
+#include "proto/memory.h"
 #include "proto/quit.h"
 #include "proto/tree.h"
 #include "proto/window.h"
@@ -27,6 +28,8 @@ enum {
 
 static void finish(struct router *router)
 {
+    if (router->restoring)
+        return;
     group_settle_all(router);
     output_send_due(router);
 }
@@ -87,7 +90,7 @@ void router_reconfigure(struct router *router, usec_t now, const struct interval
 }
 
 /* Children of an earlier life would otherwise wait out GROUP_EXPIRE_TIME. */
-static void start_link(struct link *link)
+void router_start_link(struct link *link)
 {
     hello_start(link);
     if (!link->config.passive)
@@ -100,6 +103,7 @@ static void stop_link(struct link *link)
     struct router *router = link->router;
 
     hello_stop(link);
+    memory_drop_link(link);
     window_stop(link);
     for (struct branch *branch = link->branches; branch; branch = branch->next) {
         if (branch == branch->group->upstream)
@@ -162,7 +166,8 @@ static int add_link(struct router *router, link_id id, const struct link_config 
     }
     router->links[id] = link;
     linkset_add(&router->present, id);
-    start_link(link);
+    if (!router->restoring)
+        router_start_link(link);
     return 0;
 }
 
@@ -195,7 +200,7 @@ static int change_link(struct link *link, const struct link_config *config)
         output_send_all(link);
     link->config = *config;
     if (restart)
-        start_link(link);
+        router_start_link(link);
     enforce_boundaries(link);
     return membership_set_link(link->router->membership, link->id, &link->config);
 }

@@ -36,6 +36,15 @@ void router_shutdown(struct router *router, usec_t now);
 /* Calls nothing in the host: alone, this is what a crash looks like to the neighbours. */
 void router_free(struct router *router);
 
+/*
+ * A warm start. Prepare a new router, give it its mappings, links and permanent members, and then
+ * the rows that the last one gave to `remember`, in any order. Those that it keeps it gives again.
+ */
+void router_prepare_restore(struct router *router);
+void router_restore(struct router *router, usec_t now, const struct cbt_memory *rows, size_t count);
+/* Sends what is queued, and says no farewell. Only router_free() may follow. */
+void router_suspend(struct router *router, usec_t now);
+
 /* Applies new timers and a new limit, disturbing no tree. Groups over the limit stay. */
 void router_reconfigure(struct router *router, usec_t now, const struct intervals *intervals,
                         size_t max_groups);

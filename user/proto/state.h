@@ -97,6 +97,7 @@ struct child {
     usec_t expires_at;          /* TRANSIENT_TIMEOUT, or later CACHE_DEL_TIMER */
     usec_t probe_at;
     unsigned probes_left;
+    bool remembered, remembered_in_doubt;
 };
 
 struct branch {
@@ -123,6 +124,7 @@ struct branch {
     bool members;
     bool admitted; /* counts towards the link's max_groups */
     bool owned;
+    bool claim_remembered : 1, claim_changed : 1;
     bool yielded; /* the DR has left this LAN to a claimant that would not give way */
 };
 
@@ -172,7 +174,8 @@ struct group {
     uint8_t setbacks;    /* timeouts and teardowns in a row, for the back-off */
     bool core_is_mapped; /* otherwise a child's join named it */
     bool unanswered;
-    bool touched, stale_in_cache, in_cache;
+    bool touched : 1, stale_in_cache : 1, in_cache : 1, remembered : 1;
+    link_id remembered_link; /* in the key of its row */
 };
 
 struct router {
@@ -189,6 +192,7 @@ struct router {
     struct core *cores;
     struct core_mapping *mappings;
     size_t mapping_count;
+    bool restoring; /* until router_restore(), nothing settles and no link starts */
 };
 
 /* A decoded message, and how it came. */
@@ -198,6 +202,9 @@ struct arrival {
     bool multicast;
     struct cbt_message message;
 };
+
+/* Begins CBT on a link as a router that its neighbours do not know. */
+void router_start_link(struct link *link);
 
 static inline struct router *router_of(struct env *env)
 {
