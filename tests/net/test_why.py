@@ -5,10 +5,8 @@ import socket
 import pytest
 
 from cbtnet import check_delivery, wait_equal, wait_until
-from cbtnet.family import IP_MTU_DISCOVER
+from cbtnet.packets import IPIP, ip_packet
 from scene import chain
-
-IP_PMTUDISC_DO = 2
 
 
 def findings(router, *words):
@@ -143,6 +141,51 @@ def test_boundary_and_threshold(tc_net, family, group):
     expect(router, group, "no-members", "no-tree", "boundary")
     member.join(family.group(2))
     expect(router, family.group(2), "is-core", "forwarding", "threshold")
+    source.sender(family.group(2), ttl=8).emit(2)
+    expect(router, family.group(2), "is-core", "forwarding", "threshold", "ttl-below-threshold")
+
+
+def test_the_way_to_the_core_is_closed(tc_net, pair, family, group):
+    _, leaf, _, member = pair
+    leaf.on().options["boundary"] = family.host_prefix(group)
+    tc_net.start()
+    member.join(group)
+    expect(leaf, group, "core-beyond-boundary", "boundary")
+
+
+def test_the_way_to_the_core_is_passive(tc_net, pair, group):
+    _, leaf, _, member = pair
+    leaf.on().options["passive"] = True
+    tc_net.build()
+    leaf.start()
+    member.join(group)
+    expect(leaf, group, "route-not-cbt", "tunnelled")
+
+
+def test_the_limit_of_an_interface(tc_net, family, group):
+    router, _, member = chain(tc_net, "router")
+    router.on(member.link).options["max-groups"] = 1
+    tc_net.start()
+    member.join(group)
+    expect(router, group, "is-core", "forwarding")
+    expect(router, family.group(2), "no-members", "no-tree", "interface-group-limit")
+
+
+def test_tunnelled_packets_that_the_core_drops(tc_net, family, group):
+    router, source, member = chain(tc_net, "router")
+    router.statements.append(f"tunnel-source {family.host_prefix(source.address)}")
+    tc_net.start()
+    member.join(group)
+    expect(router, group, "is-core", "forwarding")
+    inner = ip_packet(socket.IPPROTO_UDP, source.address, group, bytes(8), ttl=9)
+    source.on().inject(IPIP, router.address, inner, source=family.stranger, ttl=9,
+                       to=router.on(source.link))
+    expect(router, group, "is-core", "forwarding", "tunnel-source")
+    with source.socket(family.domain, socket.SOCK_RAW, IPIP) as tunnel:
+        family.set_dont_fragment(tunnel, False)
+        tunnel.sendto(ip_packet(socket.IPPROTO_UDP, source.address, group, bytes(2000), ttl=9),
+                      (router.address, 0))
+    expect(router, group, "is-core", "forwarding", "tunnel-source", "tunnel-fragmented")
 
 
 def test_the_limit_on_groups(tc_net, family, group):
@@ -161,7 +204,7 @@ def test_counted_drops_are_told_apart_from_current_ones(tc_net, family, group):
     expect(router, group, "is-core", "forwarding")
     sender = source.sender(group, ttl=1)
     sender.emit(3)
-    source.on().inject(17, group, bytes(8), source=family.stranger, ttl=9)
+    source.on().inject(socket.IPPROTO_UDP, group, bytes(8), source=family.stranger, ttl=9)
     expect(router, group, "is-core", "forwarding", "ttl-too-low", "source-off-link")
     rows = json.loads(router.daemon.ctl("--json", "why", group))
     assert [(row["packets"], row["recent_packets"]) for row in rows] == \
@@ -172,14 +215,14 @@ def test_counted_drops_are_told_apart_from_current_ones(tc_net, family, group):
     assert json.load(asking.stdout)[2]["recent_packets"] > 0
 
 
-def test_packets_too_big_for_an_output(tc_net, group):
+def test_packets_too_big_for_an_output(tc_net, family, group):
     router, source, _ = chain(tc_net, "router")
     narrow = tc_net.host("narrow", router, mtu=1280)
     tc_net.start()
     narrow.join(group)
     expect(router, group, "is-core", "forwarding")
     sender = source.sender(group, size=1400)
-    sender.socket.setsockopt(socket.IPPROTO_IP, IP_MTU_DISCOVER, IP_PMTUDISC_DO)
+    family.set_dont_fragment(sender.socket, True)
     sender.emit(1)
     assert expect(router, group, "is-core", "forwarding", "too-big")["too-big"]["packets"] == 1
 

@@ -25,6 +25,7 @@ static void write_phrase(FILE *cell, const json_t *value, const json_t *row)
         {"route-not-cbt", "the route leaves by an interface without CBT"},
         {"next-hop-of-other-family", "the next hop is of the other IP version"},
         {"unanswered", "no answer"},
+        {"boundary", "the way to the core crosses a boundary"},
     };
 
     for (size_t i = 0; i < sizeof(phrases) / sizeof(phrases[0]) && json_is_string(value); i++) {

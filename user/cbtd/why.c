@@ -104,7 +104,11 @@ static void explain_join(struct why *why, const struct route *route)
     const char *interface = name_of(why, path.link);
     struct addr_text core = addr_text(&status->core), hop = addr_text(&path.next_hop);
 
-    if (status->obstacle == OBSTACLE_UNANSWERED)
+    if (status->obstacle == OBSTACLE_BOUNDARY)
+        why_say(why, "core-beyond-boundary", interface,
+                "Give the group a core inside the boundary.",
+                "No join can be sent: the way to core %s crosses a boundary.", core.text);
+    else if (status->obstacle == OBSTACLE_UNANSWERED)
         why_say(why, "unanswered", interface,
                 "Check that the next router runs cbtd with the same core and keys, and that "
                 "firewalls pass IP protocol 7. Then ask \"cbtctl why\" there.",
@@ -116,6 +120,15 @@ static void explain_join(struct why *why, const struct route *route)
                 interface);
 }
 
+static bool tunnel_meets_boundary(const struct why *why)
+{
+    const char *name = interface_towards(why, &why->status.core);
+    const struct interface_config *statement =
+        name ? config_match_interface(why->daemon->config, name) : NULL;
+
+    return statement && why_boundary(why, statement);
+}
+
 static void explain_senders(struct why *why, enum route_kind route)
 {
     struct addr_text core = addr_text(&why->status.core);
@@ -124,7 +137,7 @@ static void explain_senders(struct why *why, enum route_kind route)
         why_say(why, "no-tree", NULL, NULL,
                 "This router is the core (%s), and drops the group's packets until someone joins.",
                 core.text);
-    else if (route != ROUTE_NONE)
+    else if (route != ROUTE_NONE && !tunnel_meets_boundary(why))
         why_say(why, "tunnelled", interface_towards(why, &why->status.core), NULL,
                 "Packets from senders on links where this router is the DR are tunnelled to core "
                 "%s (IP-in-IP).",
@@ -164,6 +177,9 @@ static void explain_off_tree(struct why *why)
         return;
     }
     cores_find_route(why->daemon, &why->status.core, &route);
+    /* The kernel's route may be one that joins cannot take, through a passive interface. */
+    if (why->status.obstacle == OBSTACLE_OTHER_INTERFACE)
+        route.kind = ROUTE_OTHER_INTERFACE;
     if (!joining)
         explain_absence(why);
     if (joining && route.kind == ROUTE_VIA)
@@ -229,6 +245,12 @@ static void explain_drops(struct why *why)
     } drops[] = {
         {CBT_COUNT_DROP_TTL, "ttl-too-low", "their TTL was too low",
          "Raise the sender's multicast TTL, which is 1 unless the program sets it."},
+        {CBT_COUNT_DROP_THRESHOLD, "ttl-below-threshold",
+         "their TTL was not above an interface's threshold",
+         "Raise the sender's multicast TTL, or lower the \"threshold\"."},
+        {CBT_COUNT_DROP_TUNNEL_SOURCE, "tunnel-source",
+         "they were tunnelled from an address that is not allowed",
+         "Add the sender's router with a \"tunnel-source\" statement."},
         {CBT_COUNT_DROP_SOURCE_OFF_LINK, "source-off-link",
          "their source was outside the subnets of the link that they came from",
          "Correct the sender's address, or add its prefix to that interface with \"sources\"."},

@@ -24,6 +24,8 @@ PRINTF_LIKE(5)
 void why_say(struct why *why, const char *reason, const char *interface, const char *advice,
              const char *format, ...);
 
+/* The boundary of the statement that holds the group, or NULL. */
+const struct prefix *why_boundary(const struct why *why, const struct interface_config *statement);
 /* False if the interface carries nothing of the group, so that its tree is beside the point. */
 bool why_interface_is_usable(struct why *why, const char *name);
 /* The part that a usable interface plays. */

@@ -41,20 +41,26 @@ static bool is_in_use(struct why *why, const struct device *device)
     return false;
 }
 
+const struct prefix *why_boundary(const struct why *why, const struct interface_config *statement)
+{
+    for (unsigned i = 0; i < statement->boundary_count; i++) {
+        if (prefix_contains(&statement->boundaries[i], why->group))
+            return &statement->boundaries[i];
+    }
+    return NULL;
+}
+
 static bool is_within_bounds(struct why *why, const struct device *device)
 {
     const struct interface_config *statement = links_statement(why->daemon, device);
+    const struct prefix *boundary = why_boundary(why, statement);
 
-    for (unsigned i = 0; i < statement->boundary_count; i++) {
-        if (!prefix_contains(&statement->boundaries[i], why->group))
-            continue;
+    if (boundary)
         why_say(why, "boundary", device->name, "Remove or narrow the boundary if it should cross.",
                 "%s does not cross %s in either direction: \"boundary %s\" (%s:%u).",
-                why->group_text.text, device->name, prefix_text(&statement->boundaries[i]).text,
+                why->group_text.text, device->name, prefix_text(boundary).text,
                 statement->place.file, statement->place.line);
-        return false;
-    }
-    return true;
+    return !boundary;
 }
 
 static void explain_missing(struct why *why, const char *name)
@@ -116,6 +122,18 @@ static void explain_threshold(struct why *why, const struct device *device)
                 device->name, threshold);
 }
 
+static void explain_limit(struct why *why, const struct link *link)
+{
+    struct link_status status;
+
+    if (!linkset_has(&why->status.members, link->id) &&
+        !linkset_has(&why->status.children, link->id) &&
+        router_link_status(why->router, link->id, &status) && status.is_full)
+        why_say(why, "interface-group-limit", link->name, "Raise the interface's \"max-groups\".",
+                "%s is at its \"max-groups %u\", and refuses members and joins for %s.", link->name,
+                link->families[addr_family(why->group)].config.max_groups, why->group_text.text);
+}
+
 static void explain_role(struct why *why, const struct link *link)
 {
     const struct group_status *status = &why->status;
@@ -141,8 +159,10 @@ static void explain_role(struct why *why, const struct link *link)
 void why_explain_interface(struct why *why, const char *name)
 {
     const struct device *device = device_named(why, name);
+    const struct link *link = links_find(&why->daemon->links, device->ifindex);
 
-    explain_role(why, links_find(&why->daemon->links, device->ifindex));
+    explain_role(why, link);
+    explain_limit(why, link);
     explain_threshold(why, device);
 }
 
@@ -155,6 +175,7 @@ static void survey_device(struct why *why, const struct device *device)
     if (!statement || (!link && config_is_glob(statement->pattern)) || !is_in_use(why, device) ||
         !is_within_bounds(why, device) || !link)
         return;
+    explain_limit(why, link);
     if (is_on_tree(why, link))
         explain_threshold(why, device);
     else if (linkset_has(&why->status.members, link->id) ||

@@ -104,6 +104,7 @@ struct group_status {
 struct link_status {
     bool is_dr;
     bool electing;
+    bool is_full;   /* at its own limit on groups */
     struct addr dr; /* unspecified if none is known */
     struct querier_status querier;
     uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT];
