@@ -57,6 +57,7 @@ def test_boundary_cuts_a_running_tree_until_it_is_lifted(net, group, side):
     assert_stopped(path[0][0], path[1], core, "drop_no_tree")
     if border is leaf:
         assert "boundary" in leaf.group(group).values()
+        assert "No join can be sent" in leaf.daemon.ctl("why", group)
 
     del border.on(net.links["core-leaf"]).options["boundary"]
     border.reload()

@@ -118,7 +118,7 @@ static void explain_threshold(struct why *why, const struct device *device)
 
     if (threshold > 1)
         why_say(why, "threshold", device->name, NULL,
-                "%s has \"threshold %u\": only packets with a TTL above that cross it.",
+                "%s has \"threshold %u\": only packets with a TTL above that leave by it.",
                 device->name, threshold);
 }
 
