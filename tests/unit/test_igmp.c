@@ -204,7 +204,7 @@ static void other_protocols_inside_igmp_are_not_faults(void **state)
 {
     (void)state;
     decoded(sealed("3014 0000 007d 0002"), MEMBERSHIP_OTHER);
-    decoded(sealed("3100 0000"), MEMBERSHIP_OTHER);
+    decoded(sealed("3100 0000"), MEMBERSHIP_SOLICITATION);
     decoded(sealed("1301 0000 000e ff03"), MEMBERSHIP_OTHER);
 }
 

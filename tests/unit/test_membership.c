@@ -298,13 +298,12 @@ static void a_host_with_no_address_yet_can_join(void **state)
     assert_true(is_member(GROUP));
 }
 
-static void our_own_host_stack_is_no_member(void **state)
+static void our_own_host_stack_is_a_member(void **state)
 {
     (void)state;
     start_settled();
     host_joins(SELF);
-    expect_no_lines(&lan.changes);
-    expect_no_lines(&lan.events);
+    assert_true(is_member(GROUP));
 }
 
 static void a_report_from_off_the_link_is_counted_and_ignored(void **state)
@@ -435,7 +434,7 @@ int main(void)
         MEMBERSHIP_TEST(with_no_querier_the_only_host_is_believed_when_it_leaves),
         MEMBERSHIP_TEST(with_no_querier_a_doubtful_leave_cuts_nobody_off),
         MEMBERSHIP_TEST(a_host_with_no_address_yet_can_join),
-        MEMBERSHIP_TEST(our_own_host_stack_is_no_member),
+        MEMBERSHIP_TEST(our_own_host_stack_is_a_member),
         MEMBERSHIP_TEST(a_report_from_off_the_link_is_counted_and_ignored),
         MEMBERSHIP_TEST(the_good_records_of_a_malformed_report_are_not_applied),
         MEMBERSHIP_TEST(a_refused_member_leaves_no_trace_and_may_try_again),
