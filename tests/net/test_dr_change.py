@@ -1,5 +1,7 @@
 """The DR of a LAN dies, gains a rival, or finds another way to the core."""
-from cbtnet import wait_until
+from cbtnet import check_delivery, measure, wait_until
+from cbtnet.packets import CBT, Cbt
+from cbtnet.traffic import assert_exact
 
 
 def two_uplinks(net):
@@ -25,6 +27,33 @@ def test_dr_killed(net, scene, group):
     lan.wait_dr(b)
     wait_until(lambda: lan.owners(group) == [b], "the new DR to join")
     scene.check()
+
+
+def test_dr_killed_while_a_host_only_sends(tc_net, group):
+    core, a, b, lan = two_uplinks(tc_net)
+    member, talker = tc_net.host("member", core), tc_net.host("talker", lan)
+    tc_net.start()
+    sender, receiver = talker.sender(group), member.join(group)
+    check_delivery([sender], [receiver])
+
+    a.kill()
+    lan.wait_dr(b)
+    check_delivery([sender], [receiver])
+
+
+def test_duplicates_end_with_the_first_hello_after_a_lan_heals(tc_net, group):
+    core, a, b, lan = two_uplinks(tc_net)
+    source, near_a, near_b = (tc_net.host("source", core), tc_net.host("ha", lan),
+                              tc_net.host("hb", lan))
+    tc_net.start()
+    sender, receivers = source.sender(group), [near_a.join(group), near_b.join(group)]
+    lan.split(b, near_b)
+    wait_until(lambda: lan.owners(group) == [a, b], "each half to have its forwarder")
+
+    lan.heal()
+    # The bound is HELLO_INTERVAL. The second HELLO shows that the first has been acted on.
+    near_b.on().capture().wait(CBT, count=2, kind=Cbt.HELLO, source=a.on(lan).address)
+    assert_exact(measure([sender], receivers))
 
 
 def test_partition_with_two_drs_heals(net, scene, group):

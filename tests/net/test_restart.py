@@ -207,3 +207,24 @@ def test_second_daemon_on_the_same_pins_is_refused(tc_net, group, tmp_path):
         second = attempt(leaf, CBTD, "-s", tmp_path / "socket", "--pin-dir", leaf.daemon.pin_dir,
                          "-e", "interface member")
     assert second.returncode == 1 and "already running with its pins" in second.stderr
+
+
+@pytest.mark.parametrize("lease, status", [("999ms", 1), ("1s", 0), ("3600s", 0), ("3601s", 1)])
+def test_lease_has_limits(lease, status):
+    done = subprocess.run([CBTD, "--check", "-e", f"timer lease {lease}"], capture_output=True,
+                          text=True, timeout=scaled(60))
+    assert done.returncode == status and ("expected 1s" in done.stderr) == bool(status)
+
+
+def test_thousands_of_groups_are_recovered(tc_net, family):
+    tc_net.timers.update(PATIENT, **{"query-interval": 30})
+    core, leaf, source, member = chain(tc_net, "core", "leaf")
+    tc_net.start()
+    groups = [family.group(number) for number in range(1, 5001)]
+    member.join_many(groups)
+    wait_equal(lambda: on_tree(leaf), len(groups), "the leaf's trees")
+    for router in (leaf, core):
+        router.kill()
+        router.start()
+        assert on_tree(router) == len(groups)
+        assert f"groups recovered: {len(groups)}" in router.daemon.log()
