@@ -115,6 +115,9 @@ def test_vlans_and_other_xdp_programs_share_ports(auto_net, family):
     net.build()
     blocked, free = family.group(1), family.group(2)
     router.run("xdp-filter", "load", "--mode", "native", "--features", "ipv4", "virtio")
+    # The NICs outlive the test, and would keep the programs.
+    router.on_close(lambda: router.run("xdp-filter", "unload", "virtio"))
+    router.on_close(lambda: router.ip("link set taken xdpdrv off"))
     router.run("xdp-filter", "ip", blocked)
     router.ip("link set taken xdpdrv obj "
               f"{glob.glob('/usr/lib/*/bpf/xsk_def_xdp_prog.o')[0]} sec xdp")
@@ -138,4 +141,3 @@ def test_vlans_and_other_xdp_programs_share_ports(auto_net, family):
     router.stop()
     programs = router.run("xdp-loader", "status", "virtio")
     assert "xdpfilt" in programs and "cbt_xdp" not in programs
-    router.run("xdp-filter", "unload", "virtio")
