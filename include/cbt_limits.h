@@ -12,4 +12,8 @@
 #define CBT_MAX_BOUNDARIES 16
 #define CBT_MAX_SOURCES 16
 
+/* Packets a second from one interface, of each kind: twice what a neighbour sends at most. */
+#define CBT_RECEIVE_RATE 50000
+#define CBT_RECEIVE_BURST 32768
+
 #endif

@@ -23,6 +23,11 @@ enum cbt_type {
     CBT_TYPE_COUNT
 };
 
+static inline __attribute__((always_inline)) int cbt_is_keepalive(unsigned type)
+{
+    return type == CBT_HELLO || type == CBT_ECHO_REQUEST || type == CBT_ECHO_REPLY;
+}
+
 /* The shortest valid message of a type, options left out; 0 for an unknown type. */
 static inline __attribute__((always_inline)) unsigned cbt_minimum_size(unsigned type,
                                                                        unsigned address_size)

@@ -40,7 +40,7 @@ def test_one_group_on_33_64_and_512_links_and_one_link_too_many(net, group):
         wait_equal(lambda: {name: state for name, state in states(router).items() if state != "up"},
                    {"extra": "over-limit"}, "the interfaces that are not up")
         assert router.counter("interface_limit") >= 1
-        assert lines_with(router, f"extra: left out, as cbtd routes on at most {MAX_LINKS}")
+        assert len(lines_with(router, "extra: left out, as cbtd routes on at most 512")) == 1
 
         router.ip("link del out7")
         wait_equal(lambda: states(router)["extra"], "up", "the waiting interface's state")
@@ -84,7 +84,7 @@ def test_one_group_past_the_limit_waits_for_a_free_place(net, family):
         waiting = member.join(surplus)
         wait_until(lambda: leaf.counter("group_limit"), "the refusal")
         assert {row["group"] for row in leaf.show("groups")} == set(groups)
-        assert lines_with(leaf, "limit on groups")
+        assert len(lines_with(leaf, "limit on groups")) == 1
         assert_exact(measure(senders, receivers))
 
         receivers[-1].leave()
@@ -101,6 +101,7 @@ def test_one_prefix_past_the_limit_is_named(net, group):
         router.ip(*(f"address add 10.100.{number}.1/24 dev source"
                     for number in range(MAX_LINK_PREFIXES)))
         wait_until(lambda: lines_with(router, f" {MAX_LINK_PREFIXES} "), "the warning")
+        assert router.counter("subnet_limit") >= 1
         assert_exact(measure([sender], [receiver]))
 
 

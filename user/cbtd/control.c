@@ -181,9 +181,9 @@ static void add_client(struct control *control, int fd)
     struct client *client = control->client_count < MAX_CLIENTS ? calloc(1, sizeof(*client)) : NULL;
 
     if (!client) {
-        daemon_fault(control->daemon, FAULT_CLIENT_REFUSED,
-                     "turned a control socket client away, with %u connected",
-                     control->client_count);
+        daemon_refuse(control->daemon, FAULT_CLIENT_REFUSED, 1,
+                      "turned a control socket client away, with %u connected",
+                      control->client_count);
         send(fd, busy, strlen(busy), 0);
         close(fd);
         return;

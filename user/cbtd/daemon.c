@@ -159,10 +159,15 @@ static bool fail(const char *action, int error)
 static bool open_loop(struct daemon *daemon)
 {
     static void (*const jobs[JOB_COUNT])(struct daemon *) = {
-        [JOB_TIMERS] = instances_run_timers, [JOB_TICK] = tick,
-        [JOB_LINKS] = links_apply_changes,   [JOB_RESYNC] = resync_devices,
-        [JOB_ROUTES] = cores_refresh,        [JOB_ROUTES_AGAIN] = look_at_routes_again,
-        [JOB_LISTENERS] = refresh_listeners, [JOB_JOINS] = links_apply_joins,
+        [JOB_TIMERS] = instances_run_timers,
+        [JOB_TICK] = tick,
+        [JOB_RECEIVE] = instances_receive,
+        [JOB_LINKS] = links_apply_changes,
+        [JOB_RESYNC] = resync_devices,
+        [JOB_ROUTES] = cores_refresh,
+        [JOB_ROUTES_AGAIN] = look_at_routes_again,
+        [JOB_LISTENERS] = refresh_listeners,
+        [JOB_JOINS] = links_apply_joins,
     };
     struct event_config *options = event_config_new();
 
@@ -315,6 +320,7 @@ static void stop(struct daemon *daemon)
     }
     for (size_t i = 0; i < JOB_COUNT; i++)
         job_destroy(&daemon->jobs[i]);
+    inbox_clear(&daemon->inbox);
     links_free(&daemon->links);
     cores_free(&daemon->cores);
     fib_close(daemon->fib);

@@ -4,6 +4,7 @@
 
 #include "cbtd/config.h"
 #include "cbtd/cores.h"
+#include "cbtd/inbox.h"
 #include "cbtd/job.h"
 #include "cbtd/links.h"
 #include "cbtd/supervisor.h"
@@ -32,6 +33,7 @@ struct instance {
 enum job_name {
     JOB_TIMERS,
     JOB_TICK,
+    JOB_RECEIVE,
     JOB_LINKS,
     JOB_JOINS,
     JOB_RESYNC,
@@ -76,6 +78,7 @@ struct daemon {
     struct supervisor supervisor;
 
     struct instance instances[FAMILY_COUNT];
+    struct inbox inbox;
     struct links links;
     struct cores cores;
 
@@ -99,5 +102,9 @@ void daemon_keep_lease(struct daemon *daemon);
 /* Counts a fault, and logs the message under that fault's rate limit. */
 #define daemon_fault(daemon, fault, ...) \
     ((daemon)->faults[fault]++, log_limited(&(daemon)->fault_limits[fault], __VA_ARGS__))
+/* The same for `count` things refused at a limit. */
+#define daemon_refuse(daemon, fault, count, ...) \
+    ((daemon)->faults[fault] += (count),         \
+     log_limit_reached(&(daemon)->fault_limits[fault], __VA_ARGS__))
 
 #endif

@@ -3,6 +3,7 @@
 
 #include <errno.h>
 #include <stdio.h>
+#include <stdlib.h>
 #include <sys/random.h>
 
 #include "cbtd/monitor.h"
@@ -91,6 +92,11 @@ static void publish_event(struct daemon *daemon, const struct proto_event *event
     monitor_publish(daemon, &published);
 }
 
+static bool is_limit(enum proto_counter counter)
+{
+    return strstr(proto_counter_name(counter), "_limit") || counter == PROTO_SEND_QUEUE_FULL;
+}
+
 static void log_event(void *context, const struct proto_event *event)
 {
     struct daemon *daemon = ((struct instance *)context)->daemon;
@@ -107,6 +113,8 @@ static void log_event(void *context, const struct proto_event *event)
         log_debug("%s", line);
     else if (level == EVENT_NOTICE)
         log_notice_limited(&daemon->event_limits[event->type], "%s", line);
+    else if (event->type == EVENT_REFUSED && is_limit(event->counter))
+        log_limit_reached(&daemon->refusal_limits[event->counter], "%s", line);
     else if (event->type == EVENT_REFUSED)
         log_limited(&daemon->refusal_limits[event->counter], "%s", line);
     else
@@ -174,23 +182,57 @@ static void receive_packet(void *context, int ifindex, enum fault fault,
     router_receive(daemon->instances[family].router, clock_now(), packet);
 }
 
+static void queue_packet(void *context, int ifindex, enum fault fault,
+                         struct control_packet *packet)
+{
+    struct daemon *daemon = context;
+    const struct link *link = links_find(&daemon->links, ifindex);
+
+    if (!link || fault)
+        receive_packet(daemon, ifindex, fault, packet);
+    else if (!inbox_add(&daemon->inbox, link->id, ifindex, packet))
+        daemon_refuse(daemon, FAULT_RECEIVE_QUEUE_FULL, 1,
+                      "%s: dropping control packets that come faster than they can be handled",
+                      link->name);
+}
+
 void instances_receive(struct daemon *daemon)
 {
-    usec_t deadline = clock_now() + TURN_BUDGET;
+    usec_t deadline = clock_now() + TURN_BUDGET / 2;
 
-    while (sockets_receive(daemon->sockets, receive_packet, daemon) && clock_now() < deadline)
+    while (sockets_receive(daemon->sockets, queue_packet, daemon) && clock_now() < deadline)
         continue;
+    deadline = clock_now() + TURN_BUDGET / 2;
+    for (struct letter *letter; (letter = inbox_take(&daemon->inbox));) {
+        receive_packet(daemon, letter->ifindex, FAULT_NONE, &letter->packet);
+        free(letter);
+        if (clock_now() >= deadline) {
+            job_schedule(&daemon->jobs[JOB_RECEIVE], 0);
+            return;
+        }
+    }
+}
+
+static void count_excess(struct daemon *daemon)
+{
+    int ifindex;
+    uint64_t count = sockets_take_excess(daemon->sockets, &ifindex);
+    const struct device *device = count ? devices_find(daemon->devices, ifindex) : NULL;
+
+    if (count)
+        daemon_refuse(daemon, FAULT_RECEIVE_RATE_LIMIT, count,
+                      "%s: dropping control packets over the limit of %d a second",
+                      device ? device->name : "a deleted interface", CBT_RECEIVE_RATE);
 }
 
 void instances_count_overruns(struct daemon *daemon)
 {
     unsigned lost = sockets_take_overruns(daemon->sockets);
 
-    if (lost == 0)
-        return;
-    daemon->faults[FAULT_RECEIVE_OVERRUN] += lost;
-    log_limited(&daemon->fault_limits[FAULT_RECEIVE_OVERRUN],
-                "lost %u control packets that came faster than they could be read", lost);
+    count_excess(daemon);
+    if (lost)
+        daemon_refuse(daemon, FAULT_RECEIVE_OVERRUN, lost,
+                      "lost %u control packets that came faster than they could be read", lost);
 }
 
 void instances_run_timers(struct daemon *daemon)

@@ -225,9 +225,9 @@ static struct link *add_link(struct daemon *daemon, const struct device *device)
 
     if (id == CBT_MAX_LINKS) {
         links->some_left_out = true;
-        daemon_fault(daemon, FAULT_INTERFACE_LIMIT,
-                     "%s: left out, as cbtd routes on at most %d interfaces", device->name,
-                     CBT_MAX_LINKS);
+        daemon_refuse(daemon, FAULT_INTERFACE_LIMIT, 1,
+                      "%s: left out, as cbtd routes on at most %d interfaces", device->name,
+                      CBT_MAX_LINKS);
         return NULL;
     }
 
@@ -380,8 +380,9 @@ static bool activate(struct instance *instance, struct link *link, const struct 
     if (!state->active || !addr_equal(&config.address, &state->config.address))
         announce(daemon, link, &config);
     if (config.on_link_count == CBT_MAX_LINK_PREFIXES)
-        log_warning("%s: is at the limit of %d subnets; hosts in any further ones are not served",
-                    link->name, CBT_MAX_LINK_PREFIXES);
+        daemon_refuse(daemon, FAULT_SUBNET_LIMIT, 1,
+                      "%s: is at the limit of %d subnets; hosts in any further ones are not served",
+                      link->name, CBT_MAX_LINK_PREFIXES);
 
     bool was_active = state->active;
     bool may_have_refused_joins =

@@ -165,9 +165,10 @@ int set_acquire(struct datapath *datapath, const struct forwarding *forwarding,
             return datapath_failed(datapath, -ENOMEM, "add an interface set");
         if (!numbers_take(&datapath->set_numbers, &set->number)) {
             free(set);
-            log_limited(&datapath->log_limit,
-                        "groups already use %d different sets of interfaces, which is the limit",
-                        CBT_MAX_SETS - 1);
+            log_limit_reached(
+                &datapath->log_limit,
+                "groups already use %d different sets of interfaces, which is the limit",
+                CBT_MAX_SETS - 1);
             return -ENOSPC;
         }
         set->key = key;

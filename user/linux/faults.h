@@ -10,10 +10,13 @@
     X(IP_FRAGMENT, ip_fragment, "fragment of a control packet")                                   \
     X(IP_NOT_FOR_US, ip_not_for_us, "control packet for another machine's address")               \
     X(RECEIVE_OVERRUN, receive_overrun, "control packet lost from a full receive buffer")         \
+    X(RECEIVE_RATE_LIMIT, receive_rate_limit, "control packet over its interface's rate limit")   \
+    X(RECEIVE_QUEUE_FULL, receive_queue_full, "control packet refused by its link's full queue")  \
     X(SEND_FAILED, send_failed, "control packet that the kernel would not send")                  \
     X(NETLINK_OVERRUN, netlink_overrun, "loss of interface changes, mended by reading all again") \
     X(ROUTE_LOOKUP_FAILED, route_lookup_failed, "route lookup that the kernel did not answer")    \
     X(INTERFACE_LIMIT, interface_limit, "interface left out at the limit on interfaces")          \
+    X(SUBNET_LIMIT, subnet_limit, "interface that reached the limit on subnets")                  \
     X(INTERFACE_FAILED, interface_failed, "failed attempt to start routing on an interface")      \
     X(DATAPATH_FAILED, datapath_failed, "setting that the data plane did not take")               \
     X(RELOAD_FAILED, reload_failed, "reload that was refused, leaving the old configuration")     \

@@ -71,11 +71,11 @@ static bool within_limit(struct log_limit *limit, unsigned lines)
     return true;
 }
 
-__attribute__((format(printf, 3, 0))) static void
-write_limited(struct log_limit *limit, enum log_level level, const char *format, va_list arguments)
+__attribute__((format(printf, 4, 0))) static void write_limited(struct log_limit *limit,
+                                                                enum log_level level,
+                                                                unsigned lines, const char *format,
+                                                                va_list arguments)
 {
-    unsigned lines = level == LOG_LEVEL_WARNING ? WARNINGS_PER_WINDOW : NOTICES_PER_WINDOW;
-
     if (!log_enabled(level) || !within_limit(limit, lines))
         return;
     write_line(level, limit->suppressed, format, arguments);
@@ -87,7 +87,16 @@ void log_limited(struct log_limit *limit, const char *format, ...)
     va_list arguments;
 
     va_start(arguments, format);
-    write_limited(limit, LOG_LEVEL_WARNING, format, arguments);
+    write_limited(limit, LOG_LEVEL_WARNING, WARNINGS_PER_WINDOW, format, arguments);
+    va_end(arguments);
+}
+
+void log_limit_reached(struct log_limit *limit, const char *format, ...)
+{
+    va_list arguments;
+
+    va_start(arguments, format);
+    write_limited(limit, LOG_LEVEL_WARNING, 1, format, arguments);
     va_end(arguments);
 }
 
@@ -96,6 +105,6 @@ void log_notice_limited(struct log_limit *limit, const char *format, ...)
     va_list arguments;
 
     va_start(arguments, format);
-    write_limited(limit, LOG_LEVEL_INFO, format, arguments);
+    write_limited(limit, LOG_LEVEL_INFO, NOTICES_PER_WINDOW, format, arguments);
     va_end(arguments);
 }

@@ -25,6 +25,8 @@ bool log_enabled(enum log_level level);
 PRINTF_LIKE(2) void log_line(enum log_level level, const char *format, ...);
 /* A warning that others can cause at any rate. The next one written says how many were left out. */
 PRINTF_LIKE(2) void log_limited(struct log_limit *limit, const char *format, ...);
+/* The same for a limit that was reached, where a second line would add nothing. */
+PRINTF_LIKE(2) void log_limit_reached(struct log_limit *limit, const char *format, ...);
 /* The same for changes of state, which come in larger bursts and are no fault. */
 PRINTF_LIKE(2) void log_notice_limited(struct log_limit *limit, const char *format, ...);
 

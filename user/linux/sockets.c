@@ -22,6 +22,8 @@
 #include "linux/socket_buffer.h"
 #include "proto/wire.h"
 
+#include "admit.skel.h"
+
 enum {
     BATCH = 8,
     /* Limits, not allocations: they hold the burst of joins for 100,000 groups. */
@@ -31,6 +33,7 @@ enum {
 
 struct sockets {
     int receiver;
+    struct admit_bpf *filter;
     int senders[CONTROL_MEMBERSHIP + 1];
     uint8_t buffers[BATCH][IP_MAXPACKET];
 };
@@ -47,22 +50,21 @@ static int attach_filter(int fd, struct sock_filter *code, size_t size)
     return setsockopt(fd, SOL_SOCKET, SO_ATTACH_FILTER, &program, sizeof(program));
 }
 
+static int attach_admission(struct sockets *sockets)
+{
+    sockets->filter = admit_bpf__open_and_load();
+    if (!sockets->filter)
+        return -1;
+    return set_int(sockets->receiver, SOL_SOCKET, SO_ATTACH_BPF,
+                   bpf_program__fd(sockets->filter->progs.cbt_admit));
+}
+
 static int open_receiver(struct sockets *sockets)
 {
-    /* Frames for other hosts, and those of VLANs that have no device, are PACKET_OTHERHOST. */
-    struct sock_filter control_only[] = {
-        BPF_STMT(BPF_LD | BPF_B | BPF_ABS, offsetof(struct iphdr, protocol)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, CBT_IP_PROTOCOL, 1, 0),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, IPPROTO_IGMP, 0, 3),
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, SKF_AD_OFF + SKF_AD_PKTTYPE),
-        BPF_JUMP(BPF_JMP | BPF_JGE | BPF_K, PACKET_OTHERHOST, 1, 0),
-        BPF_STMT(BPF_RET | BPF_K, IP_MAXPACKET),
-        BPF_STMT(BPF_RET | BPF_K, 0),
-    };
     struct sockaddr_ll every_interface = {.sll_family = AF_PACKET, .sll_protocol = htons(ETH_P_IP)};
     int fd = sockets->receiver = socket(AF_PACKET, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 
-    if (fd < 0 || attach_filter(fd, control_only, sizeof(control_only)) < 0)
+    if (fd < 0 || attach_admission(sockets) < 0)
         return -1;
     socket_grow_buffer(fd, SO_RCVBUF, RECEIVE_BUFFER);
     return bind(fd, (struct sockaddr *)&every_interface, sizeof(every_interface));
@@ -91,7 +93,7 @@ static int open_sender(struct sockets *sockets, enum control_protocol protocol, 
 struct sockets *sockets_open(void)
 {
     static const uint8_t router_alert[] = {IPOPT_RA, 4, 0, 0}; /* RFC 3376 section 4 */
-    struct sockets *sockets = malloc(sizeof(*sockets));
+    struct sockets *sockets = calloc(1, sizeof(*sockets));
 
     if (!sockets)
         return NULL;
@@ -122,6 +124,7 @@ void sockets_close(struct sockets *sockets)
     close_if_open(sockets->receiver);
     close_if_open(sockets->senders[CONTROL_CBT]);
     close_if_open(sockets->senders[CONTROL_MEMBERSHIP]);
+    admit_bpf__destroy(sockets->filter);
     free(sockets);
 }
 
@@ -211,6 +214,14 @@ unsigned sockets_take_overruns(struct sockets *sockets)
 
     getsockopt(sockets->receiver, SOL_PACKET, PACKET_STATISTICS, &stats, &size);
     return stats.tp_drops;
+}
+
+uint64_t sockets_take_excess(struct sockets *sockets, int *ifindex)
+{
+    uint64_t count = __atomic_exchange_n(&sockets->filter->bss->refused, 0, __ATOMIC_ACQUIRE);
+
+    *ifindex = (int)sockets->filter->bss->last_refused_ifindex;
+    return count;
 }
 
 int sockets_send(struct sockets *sockets, int ifindex, const struct control_packet *packet)

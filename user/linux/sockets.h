@@ -24,6 +24,8 @@ void sockets_release_multicast(struct sockets *sockets, int ifindex);
 bool sockets_receive(struct sockets *sockets, sockets_handler *handler, void *context);
 /* How many packets the receive buffer has lost since the last call. */
 unsigned sockets_take_overruns(struct sockets *sockets);
+/* How many were over their interface's rate since the last call, and where the last one was. */
+uint64_t sockets_take_excess(struct sockets *sockets, int *ifindex);
 /* Returns 0 or a negative errno. */
 int sockets_send(struct sockets *sockets, int ifindex, const struct control_packet *packet);
 

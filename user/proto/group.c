@@ -8,6 +8,12 @@
 #include "proto/quit.h"
 #include "proto/tree.h"
 
+enum {
+    BRANCHES_PER_GROUP = 8, /* on average */
+    SPARE_BRANCHES = 65536,
+    BRANCH_FOOTPRINT = 1024, /* bytes, with a group and a member or child of its own */
+};
+
 struct group *group_find(const struct router *router, const struct addr *address)
 {
     struct group *group;
@@ -105,6 +111,23 @@ static struct branch *branch_new(struct group *group, struct link *link)
                               .quit_at = NEVER};
     group->branches = branch;
     DL_APPEND(link->branches, branch);
+    link->router->branch_count++;
+    return branch;
+}
+
+static bool has_room_for_branch(struct router *router)
+{
+    return router->branch_count < BRANCHES_PER_GROUP * router->max_groups + SPARE_BRANCHES &&
+           headroom_allows(&router->headroom, BRANCH_FOOTPRINT);
+}
+
+struct branch *branch_for_parent(struct link *link, struct group *group)
+{
+    struct branch *branch = branch_of(group, link) ?: branch_new(group, link);
+
+    group_touch(link->router, group);
+    if (!branch)
+        env_refuse(&link->router->env, PROTO_STATE_LIMIT, link->id, &group->address, NULL);
     return branch;
 }
 
@@ -114,6 +137,10 @@ struct group *group_get(struct router *router, const struct addr *address, link_
 
     if (!group && HASH_COUNT(router->groups) >= router->max_groups) {
         env_refuse(&router->env, PROTO_GROUP_LIMIT, asker, address, NULL);
+        return NULL;
+    }
+    if (!branch_of(group, link) && !has_room_for_branch(router)) {
+        env_refuse(&router->env, PROTO_STATE_LIMIT, link->id, address, NULL);
         return NULL;
     }
     if (!group)
@@ -273,6 +300,7 @@ static usec_t prune_branches(struct group *group)
         }
         *place = branch->sibling;
         DL_DELETE(branch->link->branches, branch);
+        branch->link->router->branch_count--;
         free(branch);
     }
     return next;

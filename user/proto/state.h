@@ -12,6 +12,7 @@
 #ifndef PROTO_STATE_H
 #define PROTO_STATE_H
 
+#include "proto/headroom.h"
 #include "proto/output.h"
 #include "proto/replay.h"
 #include "proto/router.h"
@@ -193,6 +194,8 @@ struct router {
     struct core_mapping *mappings;
     size_t mapping_count;
     bool restoring; /* until router_restore(), nothing settles and no link starts */
+    size_t branch_count;
+    struct headroom headroom;
 };
 
 /* A decoded message, and how it came. */

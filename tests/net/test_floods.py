@@ -1,0 +1,140 @@
+"""A flood on one link is refused at a limit, and the other links' trees never notice."""
+import os
+import pathlib
+import resource
+import socket
+import struct
+import time
+
+import pytest
+
+from cbtnet import Stream, check_delivery, scaled, wait_equal, wait_until
+from cbtnet.packets import CBT, IGMP, Cbt, Igmp, cbt_message, ip_packet, with_checksum
+from scene import chain
+from test_limits import lines_with
+
+RECEIVE_RATE, RECEIVE_BURST = 50000, 32768
+MAX_CLIENTS = 32
+IGMPV3_ROUTERS = "224.0.0.22"
+RECORDS = 180
+FIRST_GROUP = 0xef800000
+
+
+def report(number):
+    """As many groups as a packet holds, none of them in a report of another number."""
+    groups = range(FIRST_GROUP + number * RECORDS, FIRST_GROUP + (number + 1) * RECORDS)
+    return with_checksum(struct.pack("!B5xH", Igmp.V3_REPORT, RECORDS)
+                         + b"".join(struct.pack("!B3xI", 2, group) for group in groups))
+
+
+def flood(host, protocol, destination, payloads, rounds=1):
+    family, interface = host.family, host.on()
+    header = family.group_mac(destination) + interface.mac + struct.pack("!H", family.ethertype)
+    frames = [header + ip_packet(protocol, host.address, destination, each) for each in payloads]
+    with host.socket(socket.AF_PACKET, socket.SOCK_RAW) as sock:
+        sock.bind((interface.name, 0))
+        for frame in frames * rounds:
+            sock.send(frame)
+
+
+def flooded_chain(net, group, *statements):
+    core, leaf, source, member = chain(net, "core", "leaf")
+    flooder = net.host("flooder", core)
+    core.statements += statements
+    net.daemon_arguments = []
+    net.timers["echo-interval"] = 1.0
+    net.start()
+    sender, receiver = source.sender(group), member.join(group)
+    check_delivery([sender], [receiver])
+    return core, leaf, flooder, Stream(sender, [receiver])
+
+
+@pytest.mark.parametrize("kind", ["reports", "joins"])
+def test_flood_does_not_starve_the_keepalives_of_another_link(tc_net, family, group, kind):
+    core, leaf, flooder, stream = flooded_chain(tc_net, group, "max-groups 2000")
+    if kind == "reports":
+        packets = IGMP, IGMPV3_ROUTERS, [report(number) for number in range(100)]
+    else:
+        packets = CBT, family.all_cbt_routers, [
+            cbt_message(family, Cbt.JOIN_REQUEST, family.group(100 + number), core.address,
+                        flooder.address) for number in range(100)]
+
+    def sent(name):
+        return leaf.traffic(tc_net.links["core-leaf"])["control"]["sent"][name]
+
+    joins, echoes = sent("join_request"), sent("echo_request")
+    with stream:
+        # For longer than a branch lives without keepalives, and until a limit has been met.
+        end = time.monotonic() + 2 * scaled(tc_net.timers["echo-interval"])
+        for _ in range(100):
+            flood(flooder, *packets, rounds=500)
+            counters = core.counters()
+            if time.monotonic() > end and (counters["receive_rate_limit"]
+                                           or counters["receive_queue_full"]):
+                break
+        else:
+            pytest.fail("five million packets met no limit")
+    assert sent("echo_request") > echoes and sent("join_request") == joins
+    assert core.counter("receive_overrun") == 0
+
+
+def test_excess_is_counted_exactly_and_keepalives_have_their_own_allowance(tc_net, family):
+    router, source, _ = chain(tc_net, "router")
+    tc_net.start()
+    leave = cbt_message(family, Cbt.QUIT, family.group(1), source.address)
+    echo = cbt_message(family, Cbt.ECHO_REQUEST, source.address)
+    # Padding makes each count for 16 packets, so that a slow machine exceeds the rate too.
+    for node, name in (router, "source"), (source, source.link.name):
+        node.ip(f"link set {name} mtu 32000")
+    count = RECEIVE_BURST // 4
+    flood(source, CBT, family.all_cbt_routers, [leave + bytes(31000)], rounds=count)
+    flood(source, CBT, family.all_cbt_routers, [echo], rounds=1000)
+
+    def accounts():
+        received, counters = router.traffic(source.link)["control"]["received"], router.counters()
+        return received["echo_request"], received["quit_notification"] + sum(
+            counters[name] for name in ("receive_rate_limit", "receive_queue_full"))
+
+    wait_equal(accounts, (1000, count), "the packets handled or refused")
+    assert router.counter("receive_rate_limit") > 0
+    assert len(lines_with(router, f"source: dropping control packets over the limit of "
+                                  f"{RECEIVE_RATE} a second")) == 1
+
+
+@pytest.mark.skipif(os.environ.get("CBTD_ASAN") == "1", reason="ASan maps its memory in advance")
+@pytest.mark.parametrize("max_groups, counter", [(2000, "group_limit"), (131072, "state_limit")])
+def test_reports_under_a_memory_cap_are_refused_and_harm_no_flow(tc_net, group, max_groups,
+                                                                 counter):
+    """Either the limit on groups comes first, or the end of memory does."""
+    core, _, flooder, stream = flooded_chain(tc_net, group, f"max-groups {max_groups}")
+    pid = core.daemon.process.pid
+    data_pages = int(pathlib.Path(f"/proc/{pid}/statm").read_text().split()[5])
+    cap = data_pages * resource.getpagesize() + (4 << 20)
+    user = pathlib.Path(f"/proc/{pid}/status").read_text()
+    uid, gid = (user.split(f"{name}:")[1].split()[0] for name in ("Uid", "Gid"))
+    # As the daemon's own user, which needs no CAP_SYS_RESOURCE.
+    core.run("setpriv", f"--reuid={uid}", f"--regid={gid}", "--clear-groups",
+             "prlimit", f"--pid={pid}", f"--data={cap}")
+
+    with stream:
+        reports = [report(number) for number in range(300)]
+        wait_until(lambda: flood(flooder, IGMP, IGMPV3_ROUTERS, reports) or core.counter(counter),
+                   "the refusal")
+        time.sleep(2 * scaled(tc_net.timers["echo-interval"]))
+    assert len(lines_with(core, "limit")) == 1
+
+
+def test_one_client_too_many_is_told_so(tc_net):
+    router, *_ = chain(tc_net, "router")
+    tc_net.start()
+    clients = [socket.socket(socket.AF_UNIX) for _ in range(MAX_CLIENTS + 5)]
+    for client in clients:
+        client.settimeout(scaled(10))
+        client.connect(str(router.daemon.socket))
+    assert all(b"too many clients" in client.recv(100) for client in clients[MAX_CLIENTS:])
+    clients[0].sendall(b"show cores\n")
+    assert clients[0].makefile("rb").read().endswith(b"ok\n")
+    assert router.counter("client_refused") == 5
+    assert len(lines_with(router, "turned a control socket client away")) == 1
+    for client in clients:
+        client.close()
