@@ -9,6 +9,7 @@
 #   make vmtest        BPF and namespace tests on Debian's 6.1 and 6.12 kernels (root)
 #   make install-test  the package and `make install`, tried in a throwaway root (root)
 #   make sim           the simulator on all cores; SEEDS=N sets how many networks it tries
+#   make fuzz          the fuzz targets; SECONDS=N sets how long each runs
 #   make bench         speed and scale (root); BENCH=--help lists its parts and options
 #   make lint, format  check or apply the code style
 
@@ -21,6 +22,7 @@ BPFTOOL ?= $(firstword $(shell command -v bpftool) /usr/sbin/bpftool)
 CFLAGS ?= -O2 -g
 WERROR ?= -Werror
 SEEDS ?= 100000
+SECONDS ?= 600
 
 MAKEFLAGS += --no-builtin-rules --no-print-directory
 .DELETE_ON_ERROR:
@@ -47,9 +49,10 @@ CBTCTL_SOURCES := $(filter-out %/main.c,$(wildcard user/cbtctl/*.c))
 BPF_SOURCES := $(wildcard bpf/*.bpf.c)
 SKELETONS := $(BPF_SOURCES:%.bpf.c=$(BUILD)/%.skel.h)
 
-# Each source is compiled up to twice: as shipped, and under the sanitizers.
+# Each source is compiled up to three times: as shipped, under the sanitizers, and for fuzzing.
 PLAIN := $(BUILD)/obj
 ASAN := $(BUILD)/asan/obj
+FUZZ := $(BUILD)/fuzz/obj
 objects = $(patsubst %.c,$(1)/%.o,$(2))
 archives = $(patsubst %,$(1)/lib%.a,$(2))
 
@@ -106,7 +109,7 @@ $(1)/libcbtd.a: $(call objects,$(1),$(CBTD_SOURCES))
 $(1)/libcbtctl.a: $(call objects,$(1),$(CBTCTL_SOURCES))
 $(call objects,$(1),$(LINUX_SOURCES) $(wildcard tests/bpf/*.c)): | $(SKELETONS)
 endef
-$(foreach flavour,$(PLAIN) $(ASAN),$(eval $(call archive_members,$(flavour))))
+$(foreach flavour,$(PLAIN) $(ASAN) $(FUZZ),$(eval $(call archive_members,$(flavour))))
 
 $(BUILD)/%.a:
 	@mkdir -p $(@D)
@@ -172,6 +175,19 @@ $(BUILD)/tests/bench/rig.so: tests/bench/rig.c tests/bench/rig.h
 $(SIM): $(SIM_OBJECTS) $(ASAN)/libproto.a
 	$(call link,$(SANITIZE) $(PROTO_LIBS))
 
+# Fuzz targets, which need clang for libFuzzer.
+
+FUZZERS := $(call programs,tests/fuzz/fuzz_*.c)
+
+$(FUZZ)/%.o $(BUILD)/tests/fuzz/%: override CC = $(CLANG)
+$(FUZZ)/%.o $(BUILD)/tests/fuzz/%: override CFLAGS = -O1 -g
+
+$(FUZZ)/%.o: %.c Makefile
+	$(call compile,-fPIE $(SANITIZE) -fsanitize=fuzzer-no-link)
+
+$(BUILD)/tests/fuzz/%: $(FUZZ)/tests/fuzz/%.o $(call archives,$(FUZZ),cbtd linux proto)
+	$(call link,$(SANITIZE) -fsanitize=fuzzer $(CBTD_LIBS))
+
 # The simulator over a copy of the protocol that lacks the one-forwarder rule.
 
 MUTANT := $(BUILD)/mutant
@@ -194,9 +210,9 @@ $(MUTANT)/sim: $(SIM_OBJECTS) $(call objects,$(MUTANT),$(PROTO_SOURCES))
 PARALLEL = $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 RUN_TESTS = tests/run.py --build $(BUILD)
 
-.PHONY: root net-programs test-programs vm-downloads demo test vmtest sim bench
+.PHONY: root net-programs test-programs vm-downloads demo test vmtest sim fuzz bench
 net-programs: $(BUILD)/cbtd $(BUILD)/cbtctl net-tools $(BENCH_RIG)
-test-programs: net-programs $(BUILD)/asan/cbtd unit-tests bpf-tests $(SIM) $(MUTANT)/sim
+test-programs: net-programs $(BUILD)/asan/cbtd unit-tests bpf-tests $(SIM) $(MUTANT)/sim $(FUZZERS)
 
 root:
 	@[ "$$(id -u)" = 0 ] || { echo "This needs root: sudo make $(MAKECMDGOALS)" >&2; exit 1; }
@@ -212,7 +228,7 @@ demo: root
 test: root
 	@.ci/install-packages build test
 	@$(MAKE) -s $(PARALLEL) test-programs
-	@exec $(RUN_TESTS) unit sim mutant bpf net
+	@exec $(RUN_TESTS) unit sim mutant fuzz bpf net
 
 vmtest: root
 	@.ci/install-packages build test vm
@@ -230,6 +246,11 @@ sim:
 	@exec $(RUN_TESTS) --seeds $(SEEDS) sim
 
 include user/system/install.mk
+
+fuzz:
+	@.ci/install-packages build test
+	@$(MAKE) -s $(PARALLEL) $(FUZZERS)
+	@exec $(RUN_TESTS) --fuzz-seconds $(SECONDS) fuzz
 
 # Lint. Scripts are known by their first line, since commands have no suffix.
 

@@ -1,9 +1,9 @@
 #!/usr/bin/python3
 """Runs suites of built tests, and ends with one line that sums their cases.
 
-A program that crashes, hangs, is missing or runs no case counts as a failure. The simulator and
-its mutant count as one case each. Suites that need root run in namespaces of their own, so that
-whatever they start ends with them, however they end.
+A program that crashes, hangs, is missing or runs no case counts as a failure. The simulator, its
+mutant and the fuzz targets count as one case each. Suites that need root run in namespaces of their
+own, so that whatever they start ends with them, however they end.
 """
 
 import argparse
@@ -76,9 +76,10 @@ def kill(process):
 
 
 class Runner:
-    def __init__(self, build, seeds, scratch):
+    def __init__(self, build, seeds, fuzz_seconds, scratch):
         self.build = build
         self.seeds = seeds
+        self.fuzz_seconds = fuzz_seconds
         self.scratch = scratch
         self.pool = ThreadPoolExecutor(CORES)
         self.running = set()
@@ -167,6 +168,30 @@ class Runner:
         print("  The simulator did not report the missing one-forwarder rule.")
         return verdict(False)
 
+    def fuzz_one(self, source):
+        """What a target learns stays in the build folder, for the next run to start from."""
+        corpus = self.build / "fuzz" / source.stem
+        corpus.mkdir(parents=True, exist_ok=True)
+        words = source.with_suffix(".dict")
+        return self.execute(
+            [self.build / "tests/fuzz" / source.stem, f"-max_total_time={self.fuzz_seconds}",
+             "-timeout=30", "-len_control=20", f"-artifact_prefix={corpus}-",
+             *([f"-dict={words}"] if words.exists() else []), corpus],
+            timeout=self.fuzz_seconds + PROGRAM_TIMEOUT)
+
+    def fuzz(self):
+        sources = sorted((TESTS / "fuzz").glob("fuzz_*.c"))
+        total = Counter()
+        for source, (status, output) in zip(sources, self.pool.map(self.fuzz_one, sources)):
+            seed = re.search(r"Seed: (\d+)", output)
+            done = re.search(r"^#(\d+)\s+DONE +cov: (\d+)", output, re.MULTILINE)
+            if status == 0 and done:
+                print(f"  {source.stem:<32} {done[1]} inputs, {done[2]} edges, seed {seed[1]}")
+            else:
+                print(re.sub(r"(?m)^#\d+\t.*\n", "", output) + f"  {source.stem} failed")
+            total += verdict(status == 0 and done)
+        return held_to_status(total, 0)
+
     def net(self):
         selection = ["-m", "vm", "-v"] if IN_VM else ["-p", "xdist", "-n", str(PYTEST_WORKERS)]
         return self.pytest("net", selection)
@@ -198,18 +223,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--build", type=Path, default=TESTS.parent / "build")
     parser.add_argument("--seeds", type=int, default=1000, help="how many networks to simulate")
+    parser.add_argument("--fuzz-seconds", type=int, default=2, help="how long each target runs")
     parser.add_argument("suites", nargs="+",
-                        choices=["unit", "sim", "mutant", "bpf", "net", "install"])
+                        choices=["unit", "sim", "mutant", "fuzz", "bpf", "net", "install"])
     arguments = parser.parse_args()
-    if arguments.seeds < 1:
-        parser.error("--seeds must be at least 1")
+    if min(arguments.seeds, arguments.fuzz_seconds) < 1:
+        parser.error("--seeds and --fuzz-seconds must be at least 1")
 
     sys.stdout.reconfigure(line_buffering=True)
     on_stop_signals(interrupted)
 
     total = Counter()
     with tempfile.TemporaryDirectory(prefix="cbtd-") as scratch:
-        runner = Runner(arguments.build.resolve(), arguments.seeds, Path(scratch))
+        runner = Runner(arguments.build.resolve(), arguments.seeds, arguments.fuzz_seconds,
+                        Path(scratch))
         try:
             for suite in arguments.suites:
                 print(f"== {suite}")

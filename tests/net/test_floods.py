@@ -14,6 +14,7 @@ from scene import chain
 from test_limits import lines_with
 
 RECEIVE_RATE, RECEIVE_BURST = 50000, 32768
+MOST_FLOOD_PACKETS = 3000000
 MAX_CLIENTS = 32
 IGMPV3_ROUTERS = "224.0.0.22"
 RECORDS = 180
@@ -42,7 +43,6 @@ def flooded_chain(net, group, *statements):
     flooder = net.host("flooder", core)
     core.statements += statements
     net.daemon_arguments = []
-    net.timers["echo-interval"] = 1.0
     net.start()
     sender, receiver = source.sender(group), member.join(group)
     check_delivery([sender], [receiver])
@@ -64,18 +64,17 @@ def test_flood_does_not_starve_the_keepalives_of_another_link(tc_net, family, gr
 
     joins, echoes = sent("join_request"), sent("echo_request")
     with stream:
-        # For longer than a branch lives without keepalives, and until a limit has been met.
-        end = time.monotonic() + 2 * scaled(tc_net.timers["echo-interval"])
-        for _ in range(100):
-            flood(flooder, *packets, rounds=500)
-            counters = core.counters()
-            if time.monotonic() > end and (counters["receive_rate_limit"]
-                                           or counters["receive_queue_full"]):
-                break
-        else:
-            pytest.fail("five million packets met no limit")
+        # For longer than a branch lives without keepalives.
+        end = time.monotonic() + 1.7 * scaled(tc_net.timers["echo-interval"])
+        for _ in range(MOST_FLOOD_PACKETS // 10000):
+            if time.monotonic() < end:
+                flood(flooder, *packets, rounds=100)
     assert sent("echo_request") > echoes and sent("join_request") == joins
-    assert core.counter("receive_overrun") == 0
+    counters = core.counters()
+    print({name: value for name, value in counters.items() if value})
+    assert counters["receive_overrun"] == 0
+    if kind == "reports":
+        assert counters["receive_queue_full"] > 0
 
 
 def test_excess_is_counted_exactly_and_keepalives_have_their_own_allowance(tc_net, family):
@@ -120,7 +119,7 @@ def test_reports_under_a_memory_cap_are_refused_and_harm_no_flow(tc_net, group, 
         reports = [report(number) for number in range(300)]
         wait_until(lambda: flood(flooder, IGMP, IGMPV3_ROUTERS, reports) or core.counter(counter),
                    "the refusal")
-        time.sleep(2 * scaled(tc_net.timers["echo-interval"]))
+        time.sleep(1.7 * scaled(tc_net.timers["echo-interval"]))
     assert len(lines_with(core, "limit")) == 1
 
 

@@ -132,8 +132,8 @@ const char *monitor_add(struct daemon *daemon, int fd)
 
     DL_COUNT(daemon->monitors, monitor, count);
     if (count >= MAX_MONITORS) {
-        daemon_fault(daemon, FAULT_CLIENT_REFUSED, "turned a monitor away, with %u connected",
-                     count);
+        daemon_refuse(daemon, FAULT_CLIENT_REFUSED, 1, "turned a monitor away, with %u connected",
+                      count);
         return "cbtd has too many monitors; end one of them";
     }
     monitor = malloc(sizeof(*monitor));

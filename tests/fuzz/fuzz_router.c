@@ -1,0 +1,298 @@
+/*
+ * The protocol core, fed any sequence of messages, link and route changes, failures and delays.
+ * Addresses come from small pools, so that events meet. Whatever happens, it must send only sound
+ * messages, keep a sound cache, and hold nothing once the network has long been silent.
+ */
+#include <errno.h>
+
+#include "fuzz.h"
+#include "proto/igmp.h"
+#include "proto/router.h"
+
+enum {
+    LINKS = 3,
+    GROUPS = 4,
+    NEIGHBOURS = 4,
+    OWN_HOST = 2, /* neighbours have lower and higher addresses */
+    MOST_RUNS_AT_ONE_TIME = 100,
+    LONGEST_INPUT = 1024,
+};
+
+#define LONG_SILENCE (3600 * SECOND)
+
+struct world {
+    const uint8_t *input, *end;
+    usec_t now;
+    struct router *router;
+    struct link_config links[LINKS];
+    struct linkset present;
+    struct route route;
+    struct forwarding cache[GROUPS];
+    bool cached[GROUPS], cache_fails;
+};
+
+static unsigned choose(struct world *world, unsigned choices)
+{
+    return world->input < world->end ? *world->input++ % choices : 0;
+}
+
+static struct addr group_address(unsigned number)
+{
+    return addr_ipv4(0xef000000 | number);
+}
+
+static struct addr host_address(unsigned link, unsigned host)
+{
+    return addr_ipv4(0x0a000000 | link << 8 | host);
+}
+
+static struct addr any_host(struct world *world, unsigned link)
+{
+    return host_address(link, 1 + choose(world, NEIGHBOURS));
+}
+
+/* The host's side. */
+
+static void check_sent(void *context, const struct control_packet *packet)
+{
+    const struct world *world = context;
+    struct membership_message query;
+    struct cbt_message message;
+
+    require(packet->link < LINKS && linkset_has(&world->present, packet->link));
+    require(packet->size + 20 <= world->links[packet->link].mtu);
+    if (packet->protocol == CONTROL_CBT)
+        require(wire_decode(FAMILY_IPV4, packet->data, packet->size, &message) == PROTO_OK);
+    else
+        require(igmp_codec.decode(packet->data, packet->size, &query) == PROTO_OK);
+}
+
+static void find_route(void *context, const struct addr *destination, struct route *route)
+{
+    const struct world *world = context;
+
+    (void)destination;
+    *route = world->route;
+    if (route->kind == ROUTE_VIA && !linkset_has(&world->present, route->paths[0].link))
+        *route = (struct route){.kind = ROUTE_OTHER_INTERFACE};
+}
+
+static int set_forwarding(void *context, const struct addr *group, const struct forwarding *entry)
+{
+    struct world *world = context;
+    unsigned number = group->bytes[sizeof(group->bytes) - 1];
+
+    require(number < GROUPS);
+    if (entry && world->cache_fails)
+        return -ENOMEM;
+    world->cached[number] = entry != NULL;
+    if (!entry)
+        return 0;
+    world->cache[number] = *entry;
+    require(!linkset_empty(&entry->tree) || !linkset_empty(&entry->foreign));
+    if (entry->parent != LINK_NONE)
+        require(!entry->is_core && forwarding_role(entry, entry->parent) == CBT_ROLE_BRANCH);
+    else
+        require(entry->is_core || linkset_empty(&entry->tree));
+    linkset_for_each(link, &entry->members_only)
+        require(linkset_has(&entry->tree, link));
+    linkset_for_each(link, &entry->foreign)
+        require(!linkset_has(&entry->tree, link));
+    return 0;
+}
+
+static void set_dr(void *context, link_id link, bool is_dr)
+{
+    require(!is_dr || linkset_has(&((struct world *)context)->present, link));
+}
+
+static void check_event(void *context, const struct proto_event *event)
+{
+    (void)context;
+    require(event->type < EVENT_TYPE_COUNT && (event->link < LINKS || event->link == LINK_NONE));
+}
+
+static void check_cache(const struct world *world)
+{
+    for (unsigned number = 0; number < GROUPS; number++) {
+        struct addr group = group_address(number);
+        struct group_status status;
+
+        if (!world->cached[number])
+            continue;
+        require(router_group_status(world->router, &group, &status));
+        linkset_for_each(link, &world->cache[number].tree)
+            require(linkset_has(&world->present, link) && status.state == GROUP_ON_TREE);
+    }
+}
+
+/* Events. */
+
+static void set_link(struct world *world, link_id id)
+{
+    struct link_config *config = &world->links[id];
+
+    *config = (struct link_config){.address = host_address(id, OWN_HOST), .on_link_count = 1};
+    config->on_link[0] = prefix_of(&config->address, 24);
+    config->kind = choose(world, LINK_NON_MULTICAST + 1);
+    config->peer = config->kind == LINK_NON_MULTICAST ? any_host(world, id) : addr_any(FAMILY_IPV4);
+    config->mtu = 1500;
+    config->preference = (uint8_t)(DEFAULT_PREFERENCE - choose(world, DEFAULT_PREFERENCE));
+    config->passive = choose(world, 8) == 7;
+    linkset_add(&world->present, id);
+    require(router_set_link(world->router, world->now, id, config) == 0);
+}
+
+static void remove_link(struct world *world, link_id id)
+{
+    linkset_remove(&world->present, id);
+    router_remove_link(world->router, world->now, id);
+}
+
+static void receive(struct world *world, link_id id, struct control_packet packet)
+{
+    packet.link = id;
+    packet.source = any_host(world, id);
+    packet.destination =
+        choose(world, 2) ? host_address(id, OWN_HOST) : *router_all_routers(world->router);
+    router_receive(world->router, world->now, &packet);
+}
+
+static void receive_cbt(struct world *world, link_id id)
+{
+    uint8_t bytes[64], list[4 * GROUPS];
+    struct cbt_message message = {.type = choose(world, CBT_TYPE_COUNT), .groups = list};
+
+    message.group = group_address(choose(world, GROUPS));
+    message.core = host_address(LINKS, 1 + choose(world, 2));
+    message.origin = any_host(world, id);
+    if (message.type == CBT_HELLO)
+        message.preference = (uint8_t)choose(world, 256);
+    if (message.type == CBT_ECHO_REPLY || message.type == CBT_FLUSH_TREE)
+        message.group_count = choose(world, GROUPS + 1);
+    for (size_t i = 0; i < message.group_count; i++) {
+        struct addr group =
+            choose(world, 8) == 7 ? addr_any(FAMILY_IPV4) : group_address(choose(world, GROUPS));
+
+        memcpy(list + 4 * i, addr_wire(&group), 4);
+    }
+    wire_encode(FAMILY_IPV4, &message, bytes);
+    receive(world, id,
+            (struct control_packet){.data = bytes, .size = wire_size(FAMILY_IPV4, &message)});
+}
+
+static void receive_igmp(struct world *world, link_id id)
+{
+    static const uint8_t types[] = {0x16, 0x17, 0x12, 0x11, 0x22};
+    uint8_t type = types[choose(world, sizeof(types))], group = (uint8_t)choose(world, GROUPS);
+    uint8_t code = (uint8_t)choose(world, 256);
+    uint8_t older[8] = {type, code, [4] = 239, [7] = group};
+    uint8_t version3[16] = {type, [7] = 1, [8] = code % 8, [12] = 239, [15] = group};
+    size_t size = type == 0x22 ? sizeof(version3) : sizeof(older);
+    uint8_t *sealed = with_checksum(type == 0x22 ? version3 : older, size, 2, size);
+
+    receive(world, id,
+            (struct control_packet){.protocol = CONTROL_MEMBERSHIP, .data = sealed, .size = size});
+    free(sealed);
+}
+
+static void change_route(struct world *world, link_id id)
+{
+    static const enum route_kind kinds[] = {ROUTE_VIA, ROUTE_LOCAL, ROUTE_NONE};
+
+    world->route = (struct route){.kind = kinds[choose(world, 3)], .path_count = 1};
+    world->route.paths[0] = (struct route_path){id, host_address(id, 1 + 2 * choose(world, 2))};
+    router_routes_changed(world->router, world->now);
+}
+
+static void change_core(struct world *world, link_id id)
+{
+    struct core_mapping mapping = {prefix_all_groups(FAMILY_IPV4), host_address(LINKS, 1 + id)};
+
+    require(router_set_cores(world->router, world->now, &mapping, id < 2) == 0);
+}
+
+static void change_member(struct world *world, link_id id)
+{
+    struct addr group = group_address(choose(world, GROUPS));
+
+    router_set_permanent_member(world->router, world->now, id, &group, choose(world, 2));
+}
+
+static void change_failure(struct world *world, link_id id)
+{
+    world->cache_fails = id == 0;
+}
+
+static void advance(struct world *world, usec_t delay)
+{
+    usec_t end = world->now + delay;
+    unsigned runs = 0;
+
+    for (usec_t due; (due = router_next_deadline(world->router)) <= end;) {
+        runs = due > world->now ? 0 : runs + 1;
+        require(runs < MOST_RUNS_AT_ONE_TIME);
+        world->now = due > world->now ? due : world->now;
+        router_run_timers(world->router, world->now);
+    }
+    world->now = end;
+}
+
+static void wait_a_while(struct world *world, link_id id)
+{
+    static const usec_t units[LINKS] = {MILLISECOND, 30 * MILLISECOND, SECOND};
+
+    advance(world, units[id] * choose(world, 256));
+}
+
+static void check_that_all_state_goes(struct world *world)
+{
+    world->cache_fails = false;
+    for (unsigned i = 0; i < LINKS * GROUPS; i++) {
+        struct addr group = group_address(i % GROUPS);
+
+        router_set_permanent_member(world->router, world->now, (link_id)(i / GROUPS), &group,
+                                    false);
+    }
+    advance(world, LONG_SILENCE);
+    require(router_group_count(world->router) == 0);
+    require(membership_count(router_membership(world->router)) == 0);
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
+{
+    static void (*const events[])(struct world *, link_id) = {
+        receive_cbt, receive_cbt,  receive_cbt, receive_igmp,  wait_a_while,   set_link,
+        remove_link, change_route, change_core, change_member, change_failure,
+    };
+    struct world world = {
+        .input = data, .end = data + (size < LONGEST_INPUT ? size : LONGEST_INPUT), .now = SECOND};
+    struct host host = {.context = &world,
+                        .send = check_sent,
+                        .find_route = find_route,
+                        .set_forwarding = set_forwarding,
+                        .set_dr = set_dr,
+                        .event = check_event};
+    struct router_config config = {.family = FAMILY_IPV4, .max_groups = GROUPS - 1};
+
+    world.router = router_new(&config, &host, world.now);
+    require(world.router != NULL);
+    for (unsigned id = 0; id < LINKS; id++)
+        set_link(&world, (link_id)id);
+    change_route(&world, 0);
+    change_core(&world, 0);
+    while (world.input < world.end) {
+        unsigned event = choose(&world, sizeof(events) / sizeof(events[0]));
+
+        events[event](&world, (link_id)choose(&world, LINKS));
+        require(router_group_count(world.router) <= config.max_groups);
+        check_cache(&world);
+    }
+    if (size % 2)
+        check_that_all_state_goes(&world);
+    router_shutdown(world.router, world.now);
+    for (unsigned number = 0; number < GROUPS; number++)
+        require(!world.cached[number]);
+    router_free(world.router);
+    return 0;
+}
