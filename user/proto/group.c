@@ -121,26 +121,12 @@ static bool has_room_for_branch(struct router *router)
            headroom_allows(&router->headroom, BRANCH_FOOTPRINT);
 }
 
-struct branch *branch_for_parent(struct link *link, struct group *group)
-{
-    struct branch *branch = branch_of(group, link) ?: branch_new(group, link);
-
-    group_touch(link->router, group);
-    if (!branch)
-        env_refuse(&link->router->env, PROTO_STATE_LIMIT, link->id, &group->address, NULL);
-    return branch;
-}
-
 struct group *group_get(struct router *router, const struct addr *address, link_id asker)
 {
     struct group *group = group_find(router, address);
 
     if (!group && HASH_COUNT(router->groups) >= router->max_groups) {
         env_refuse(&router->env, PROTO_GROUP_LIMIT, asker, address, NULL);
-        return NULL;
-    }
-    if (!branch_of(group, link) && !has_room_for_branch(router)) {
-        env_refuse(&router->env, PROTO_STATE_LIMIT, link->id, address, NULL);
         return NULL;
     }
     if (!group)
@@ -153,7 +139,7 @@ struct group *group_get(struct router *router, const struct addr *address, link_
     return group;
 }
 
-struct branch *branch_get(struct link *link, const struct addr *address)
+struct branch *branch_for_parent(struct link *link, const struct addr *address)
 {
     struct router *router = link->router;
 
@@ -174,6 +160,14 @@ struct branch *branch_get(struct link *link, const struct addr *address)
     if (!branch)
         env_refuse(&router->env, PROTO_STATE_LIMIT, link->id, address, NULL);
     return branch;
+}
+
+struct branch *branch_get(struct link *link, const struct addr *address)
+{
+    if (branch_find(link, address) || has_room_for_branch(link->router))
+        return branch_for_parent(link, address);
+    env_refuse(&link->router->env, PROTO_STATE_LIMIT, link->id, address, NULL);
+    return NULL;
 }
 
 struct branch *branch_admit(struct link *link, const struct addr *address)

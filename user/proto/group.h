@@ -25,8 +25,8 @@ struct branch *branch_find(struct link *link, const struct addr *group);
 struct branch *branch_get(struct link *link, const struct addr *address);
 /* As branch_get(), for members or a child router, which count towards the link's limit. */
 struct branch *branch_admit(struct link *link, const struct addr *address);
-/* As branch_get(), but subject to no limit, so that a tree can always be repaired. */
-struct branch *branch_for_parent(struct link *link, struct group *group);
+/* As branch_get(), but past the limit on branches too, so that a tree can always be repaired. */
+struct branch *branch_for_parent(struct link *link, const struct addr *address);
 void branch_touch(struct branch *branch);
 bool branch_has_acknowledged_child(const struct branch *branch);
 enum cbt_role branch_role(const struct branch *branch);

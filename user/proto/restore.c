@@ -70,7 +70,7 @@ static bool restore_parent(struct group *group, struct link *link, const struct 
 {
     struct addr parent = memory_addr(&row->value.tree.parent);
 
-    group->upstream = link ? branch_get(link, &group->address) : NULL;
+    group->upstream = link ? branch_for_parent(link, &group->address) : NULL;
     if (!group->upstream || !echo_attach(group, &parent)) {
         group->upstream = NULL;
         if (link)

@@ -166,7 +166,8 @@ static void start_join(struct router *router, struct group *group)
     }
 
     const struct route_path *path = core_choose_path(router, group->core);
-    struct branch *upstream = path ? branch_for_parent(router->links[path->link], group) : NULL;
+    struct branch *upstream =
+        path ? branch_for_parent(router->links[path->link], &group->address) : NULL;
 
     if (!upstream) {
         if (path)
