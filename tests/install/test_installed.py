@@ -145,6 +145,7 @@ def test_the_package_forwards_upgrades_warm_and_purges(root, package):
     version = root.run("dpkg-query", "--show", "--showformat=${Version}", "cbtd")
     assert root.run("cbtd", "--version").split() == ["cbtd", version]
     assert all(root.path(f"/usr/share/man/{page}.gz").exists() for page in PAGES)
+    assert root.path("/usr/share/cbtd/cbt.lua").exists()
     unit = "/lib/systemd/system/cbtd.service"
     check_unit(root, unit)
 
