@@ -1,5 +1,6 @@
 """Keyed links, key files, and the core's list of tunnel sources."""
 import hmac
+import os
 import pathlib
 import shutil
 import socket
@@ -47,6 +48,21 @@ def refusals(router):
     """Routers that start together may each refuse the other's very first messages."""
     return {name for name, value in router.counters().items()
             if value and name.startswith(("auth_", "cbt_")) and name != "auth_before_start"}
+
+
+def in_memory(router, secret):
+    """A mapping in which the daemon or its privileged child holds the text, or None."""
+    pid = router.daemon.process.pid
+    children = pathlib.Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    for process in (pathlib.Path(f"/proc/{each}") for each in (pid, *children)):
+        with (process / "mem").open("rb", buffering=0) as memory:
+            for line in (process / "maps").read_text().splitlines():
+                start, end = (int(each, 16) for each in line.split()[0].split("-"))
+                # The size leaves out the sanitizer's shadow.
+                if line.split()[1] == "rw-p" and end - start < 1 << 26:
+                    if secret.encode() in os.pread(memory.fileno(), end - start, start):
+                        return f"{(process / 'comm').read_text().strip()}: {line}"
+    return None
 
 
 def keyed_pair(net, **link_options):
@@ -163,6 +179,8 @@ def test_rollover_loses_nothing(tc_net, group):
     last_ids = {each.source: each.payload[-44:-40] for each in wire.packets(CBT)}
     assert list(last_ids.values()) == [struct.pack("!I", 2)] * 2
     assert refusals(core) == refusals(leaf) == set()
+    assert in_memory(core, NEW)
+    assert in_memory(core, OLD) is None
 
     set_keys(leaf, link, {2: OLD})
     reload(leaf)

@@ -241,14 +241,30 @@ static void survey_config(const void *source)
     config_free(&config);
 }
 
+/* The child of a fork would otherwise hold the first keys for ever. */
+static int forget_keys(void *context, unsigned argument)
+{
+    struct daemon *daemon = context;
+
+    (void)argument;
+    for_each_instance(instance, daemon)
+        router_free(instance->router);
+    links_free(&daemon->links);
+    config_free(daemon->config);
+    return 0;
+}
+
 /* Before the first packet is read. */
 static bool drop_privileges(struct daemon *daemon, const struct daemon_options *options,
                             const struct identity *identity)
 {
     datapath_prepare_drop(daemon->datapath);
+    privileged_allow(forget_keys, daemon);
 
     int error = privileged_start(survey_config, &options->source);
 
+    if (!error && daemon->config->key_count)
+        error = privileged_call(forget_keys, daemon, 0);
     if (error)
         return fail("start the privileged process", -error);
     return privileges_drop(identity) && datapath_finish_drop(daemon->datapath) == 0;

@@ -559,6 +559,9 @@ void links_reload(struct daemon *daemon, struct config *old)
 void links_free(struct links *links)
 {
     HASH_CLEAR(hh, links->by_ifindex);
-    for (size_t id = 0; id < CBT_MAX_LINKS; id++)
+    for (size_t id = 0; id < CBT_MAX_LINKS; id++) {
+        if (links->by_id[id])
+            explicit_bzero(links->by_id[id]->families, sizeof(links->by_id[id]->families));
         free(links->by_id[id]);
+    }
 }
