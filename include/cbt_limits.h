@@ -5,7 +5,10 @@
 #define CBT_MAX_LINKS 512
 #define CBT_DEFAULT_MAX_GROUPS 131072
 #define CBT_MAX_TUNNEL_SOURCES 1024
+/* Pairs of a range and a core: this many static ones, and as many learned. */
 #define CBT_MAX_CORE_MAPPINGS 1024
+/* The cores that one range is hashed over. */
+#define CBT_MAX_RANGE_CORES 16
 /* On-link prefixes of one link in one family. */
 #define CBT_MAX_LINK_PREFIXES 64
 /* Configured prefixes of one link. */

@@ -118,7 +118,7 @@ static void set_cores(const struct node *node)
     struct world *world = node->world;
     enum family family = world->options.family;
     struct core_mapping mappings[MAX_GROUPS] = {
-        {prefix_all_groups(family), world->cores[node->core_of[0]].address}};
+        {prefix_all_groups(family), world->cores[node->core_of[0]].address, 0}};
     size_t count = 1;
 
     if (!node->has_mappings)
@@ -127,7 +127,8 @@ static void set_cores(const struct node *node)
         if (node->core_of[group] != node->core_of[0])
             mappings[count++] = (struct core_mapping){
                 {world->groups[group], (uint8_t)(8 * family_addr_size(family))},
-                world->cores[node->core_of[group]].address};
+                world->cores[node->core_of[group]].address,
+                0};
     }
     if (router_set_cores(node->router, world->now, mappings, count) != 0)
         fail(world, NO_GROUP, "R%d refused its core mappings", node->index);

@@ -171,8 +171,8 @@ int router_teardown(void **state)
 
 void create_router(void)
 {
-    struct host host = {NULL,       fake_send, fake_find_route, fake_set_forwarding, fake_set_dr,
-                        fake_event, NULL};
+    struct host host = {
+        NULL, fake_send, fake_find_route, fake_set_forwarding, fake_set_dr, fake_event, NULL, NULL};
 
     fixture.router = router_new(&fixture.config, &host, fixture.now);
     assert_non_null(fixture.router);
@@ -314,7 +314,7 @@ void set_member(link_id link, const char *group, bool present)
 
 void set_core(const char *core)
 {
-    struct core_mapping mapping = {prefix_all_groups(FAMILY_IPV4), named(core ? core : "*")};
+    struct core_mapping mapping = {prefix_all_groups(FAMILY_IPV4), named(core ? core : "*"), 0};
 
     assert_int_equal(router_set_cores(fixture.router, fixture.now, &mapping, core ? 1 : 0), 0);
 }

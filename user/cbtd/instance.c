@@ -131,7 +131,7 @@ bool instances_start(struct daemon *daemon)
 {
     struct instance *instance = &daemon->instances[FAMILY_IPV4];
     struct host host = {instance, send_packet, find_route, set_forwarding,
-                        set_dr,   log_event,   remember};
+                        set_dr,   log_event,   remember,   NULL};
     struct router_config config = {
         .family = FAMILY_IPV4,
         .wall_clock = read_wall_clock,

@@ -1,44 +1,13 @@
 #include "proto/cores.h"
 
-#include <errno.h>
 #include <stdlib.h>
 
 #include "proto/tree.h"
 
 /* Joins may name cores that no mapping does. */
 enum {
-    MAX_CORES = 2 * CBT_MAX_CORE_MAPPINGS
+    MAX_CORES = 3 * CBT_MAX_CORE_MAPPINGS
 };
-
-const struct addr *router_core_of(const struct router *router, const struct addr *group)
-{
-    const struct core_mapping *best = NULL;
-
-    for (size_t i = 0; i < router->mapping_count; i++) {
-        const struct core_mapping *mapping = &router->mappings[i];
-
-        if ((!best || mapping->groups.length > best->groups.length) &&
-            prefix_contains(&mapping->groups, group))
-            best = mapping;
-    }
-    return best && addr_is_routable_group(group) ? &best->core : NULL;
-}
-
-int cores_set_mappings(struct router *router, const struct core_mapping *mappings, size_t count)
-{
-    struct core_mapping *copy = calloc(count + 1, sizeof(*copy));
-
-    if (!copy)
-        return -ENOMEM;
-    for (size_t i = 0; i < count; i++)
-        copy[i] = mappings[i];
-    free(router->mappings);
-    router->mappings = copy;
-    router->mapping_count = count;
-    for (struct group *group = router->groups; group; group = group->hh.next)
-        tree_mapping_changed(router, group);
-    return 0;
-}
 
 /* The host's answer, less the paths that no join can take. */
 static struct route find_route(const struct router *router, const struct addr *address)
@@ -122,7 +91,7 @@ void cores_free_all(struct router *router)
 {
     while (router->cores)
         core_free(router, router->cores);
-    free(router->mappings);
+    free(router->mappings.rows);
 }
 
 struct core *core_get(struct router *router, const struct addr *address)

@@ -1,10 +1,9 @@
-/* Which core serves a group (RFC 2189 section 8), and the way to each core in use. */
+/* The way to each core in use. */
 #ifndef PROTO_CORES_H
 #define PROTO_CORES_H
 
 #include "proto/state.h"
 
-int cores_set_mappings(struct router *router, const struct core_mapping *mappings, size_t count);
 /* Looks every core up again, and tells the groups of those whose route changed. */
 void cores_refresh_routes(struct router *router);
 /* Lets groups that have no answer through this link try again, as its DR has changed. */

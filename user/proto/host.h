@@ -8,6 +8,7 @@
 #include "cbt_memory.h"
 #include "proto/events.h"
 #include "proto/forwarding.h"
+#include "proto/mapping.h"
 #include "proto/timer.h"
 
 enum link_kind {
@@ -104,6 +105,8 @@ struct host {
     /* Keeps a row for router_restore(), or with no value forgets it. The callback may be NULL. */
     void (*remember)(void *context, const struct cbt_memory_key *key,
                      const union cbt_memory_value *value);
+    /* The rows in use have changed. The callback may be NULL. */
+    void (*set_mappings)(void *context, const struct mapping_table *table);
 };
 
 #endif

@@ -262,7 +262,7 @@ int router_set_cores(struct router *router, usec_t now, const struct core_mappin
 {
     router->env.now = now;
 
-    int result = cores_set_mappings(router, mappings, count);
+    int result = mapping_set_static(router, mappings, count);
 
     finish(router);
     return result;

@@ -23,12 +23,6 @@ struct router_config {
     usec_t (*wall_clock)(void *context);
 };
 
-/* The longest range that holds a group gives its core. */
-struct core_mapping {
-    struct prefix groups;
-    struct addr core;
-};
-
 struct router *router_new(const struct router_config *config, const struct host *host, usec_t now);
 /* Leaves every tree and resigns every role, telling the neighbours. Only router_free() may follow.
  */
@@ -54,7 +48,7 @@ int router_set_link(struct router *router, usec_t now, link_id id,
                     const struct link_config *config);
 /* The link is down or gone; nothing more is sent on it. Its permanent members are forgotten. */
 void router_remove_link(struct router *router, usec_t now, link_id id);
-/* Replaces all mappings. Returns 0 or -ENOMEM. */
+/* Replaces all static mappings. Returns 0 or -ENOMEM. */
 int router_set_cores(struct router *router, usec_t now, const struct core_mapping *mappings,
                      size_t count);
 /* As membership_set_permanent(). */
@@ -120,8 +114,6 @@ size_t router_list_groups(const struct router *router, struct addr *groups, size
 bool router_group_status(const struct router *router, const struct addr *address,
                          struct group_status *status);
 bool router_link_status(const struct router *router, link_id id, struct link_status *status);
-/* The core that the mappings give a group, or NULL. */
-const struct addr *router_core_of(const struct router *router, const struct addr *group);
 const struct membership *router_membership(const struct router *router);
 /* Indexed by enum proto_counter. */
 const uint64_t *router_counters(const struct router *router);

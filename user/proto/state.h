@@ -191,8 +191,7 @@ struct router {
     struct group *groups;
     struct group *touched, **touched_tail;
     struct core *cores;
-    struct core_mapping *mappings;
-    size_t mapping_count;
+    struct mapping_table mappings;
     bool restoring; /* until router_restore(), nothing settles and no link starts */
     size_t branch_count;
     struct headroom headroom;
