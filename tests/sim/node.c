@@ -14,6 +14,12 @@ static struct port *port_named(struct node *node, link_id link)
 static void on_send(void *context, const struct control_packet *packet)
 {
     struct node *node = context;
+
+    if (packet->link == LINK_NONE) {
+        routed_carry(node, packet);
+        return;
+    }
+
     struct port *port = port_named(node, packet->link);
 
     if (!port)
@@ -26,6 +32,13 @@ static void on_send(void *context, const struct control_packet *packet)
 static void on_find_route(void *context, const struct addr *destination, struct route *route)
 {
     routing_find(context, destination, route);
+}
+
+static bool on_find_source(void *context, const struct addr *destination, struct addr *source)
+{
+    (void)destination;
+    *source = topology_loopback(context);
+    return true;
 }
 
 static int on_set_forwarding(void *context, const struct addr *address,
@@ -146,6 +159,7 @@ static void start(struct node *node, bool warm)
         .set_dr = on_set_dr,
         .event = on_event,
         .remember = on_remember,
+        .find_source = on_find_source,
     };
 
     trace(world, NO_GROUP, "* R%d starts %s", node->index, warm ? "warm" : "cold");
@@ -266,6 +280,12 @@ void node_receive(const struct port *port, const struct control_packet *packet)
 {
     router_receive(port->node->router, port->node->world->now, packet);
     note_deadline(port->node);
+}
+
+void node_receive_routed(struct node *node, const struct control_packet *packet)
+{
+    router_receive(node->router, node->world->now, packet);
+    note_deadline(node);
 }
 
 void node_run_timers(struct node *node)

@@ -44,6 +44,15 @@ static bool relax_link(const struct link *link, unsigned *distance)
     return changed;
 }
 
+static void spread_distances(const struct world *world, unsigned *distance)
+{
+    for (bool changed = true; changed;) {
+        changed = false;
+        for_each_link(link, world)
+            changed |= relax_link(link, distance);
+    }
+}
+
 static void add_path(struct paths *paths, const struct port *out, const struct port *next_hop)
 {
     if (paths->count < (out->node->world->multipath ? MAX_PATHS : 1)) {
@@ -86,11 +95,7 @@ static void compute_core(struct world *world, int index)
         if (port != core->port)
             add_path(&port->node->shortest[index], port, core->port);
     }
-    for (bool changed = true; changed;) {
-        changed = false;
-        for_each_link(link, world)
-            changed |= relax_link(link, distance);
-    }
+    spread_distances(world, distance);
     for_each_node(node, world)
         add_shortest_paths(node, index, distance);
 }
@@ -152,4 +157,14 @@ bool routing_reaches(const struct node *node, int core)
         node = paths->via[0].next_hop->node;
     }
     return false;
+}
+
+bool routing_connects(const struct node *from, const struct node *to)
+{
+    unsigned distance[MAX_NODES];
+
+    for (int i = 0; i < MAX_NODES; i++)
+        distance[i] = i == to->index ? 0 : UNREACHABLE;
+    spread_distances(from->world, distance);
+    return distance[from->index] != UNREACHABLE;
 }

@@ -131,6 +131,11 @@ static void add_endpoints(struct world *world)
     }
 }
 
+struct addr topology_loopback(const struct node *node)
+{
+    return address_on_subnet(node->world->options.family, LOOPBACK_SUBNET, node->index + 1);
+}
+
 static void add_cores(struct world *world)
 {
     int first = random_int(world, 0, world->node_count - 1);
@@ -141,8 +146,7 @@ static void add_cores(struct world *world)
         struct core *core = &world->cores[i];
 
         core->node = &world->nodes[(first + i * stride) % world->node_count];
-        core->address =
-            address_on_subnet(world->options.family, LOOPBACK_SUBNET, core->node->index + 1);
+        core->address = topology_loopback(core->node);
         if (random_chance(world, 40)) {
             core->port = &core->node->ports[random_int(world, 0, core->node->port_count - 1)];
             core->address = core->port->address;

@@ -197,6 +197,7 @@ unsigned address_smallest_mtu(enum family family);
 /* topology.c */
 void topology_generate(struct world *world);
 struct port *topology_port_at(const struct link *link, const struct addr *address);
+struct addr topology_loopback(const struct node *node);
 bool topology_has_members(const struct world *world, const struct link *link, int group);
 
 /* routing.c */
@@ -206,6 +207,10 @@ void routing_reconverge(struct world *world);
 void routing_find(const struct node *node, const struct addr *destination, struct route *route);
 /* Whether unicast from the node, forwarded hop by hop, arrives at a running core. */
 bool routing_reaches(const struct node *node, int core);
+bool routing_connects(const struct node *from, const struct node *to);
+
+/* routed.c */
+void routed_carry(struct node *from, const struct control_packet *packet);
 
 /* queue.c */
 /* The caller fills in what the handler needs. */
@@ -227,6 +232,7 @@ void node_set_port(struct port *port, bool up);
 void node_learn_routes(struct node *node);
 void node_learn_mappings(struct node *node);
 void node_receive(const struct port *port, const struct control_packet *packet);
+void node_receive_routed(struct node *node, const struct control_packet *packet);
 void node_run_timers(struct node *node);
 
 /* endpoint.c */

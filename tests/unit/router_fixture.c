@@ -172,7 +172,8 @@ int router_teardown(void **state)
 void create_router(void)
 {
     struct host host = {
-        NULL, fake_send, fake_find_route, fake_set_forwarding, fake_set_dr, fake_event, NULL, NULL};
+        NULL, fake_send, fake_find_route, fake_set_forwarding, fake_set_dr, fake_event, NULL,
+        NULL, NULL};
 
     fixture.router = router_new(&fixture.config, &host, fixture.now);
     assert_non_null(fixture.router);

@@ -118,6 +118,7 @@ static const struct {
     {"max-rtx", parse_max_rtx},
     {"max-groups", parse_max_groups},
     {"key", parse_key},
+    {"routed-key", parse_routed_key},
     {"tunnel-source", parse_tunnel_source},
     {"route-table", parse_route_table},
 };

@@ -76,6 +76,9 @@ struct config {
     struct key_config *keys;
     struct tunnel_source_config *tunnel_sources;
     size_t key_count, tunnel_source_count;
+    unsigned routed_key_count;
+    uint32_t routed_key_ids[MAX_LINK_KEYS];
+    struct config_place routed_key_places[MAX_LINK_KEYS];
     struct intervals intervals;
     unsigned max_groups;
     unsigned route_table; /* 0 for the routes that the kernel itself would use */
@@ -116,6 +119,7 @@ bool config_is_glob(const char *pattern);
 /* Fills a zeroed ring with the interface's keys. */
 void config_key_ring(const struct config *config, const struct interface_config *interface,
                      struct key_ring *ring);
+void config_routed_ring(const struct config *config, struct key_ring *ring);
 
 /* The configuration in force as statements, defaults included. False past the last one. */
 bool config_statement(const struct config *config, size_t index, char text[CONFIG_STATEMENT_SIZE],

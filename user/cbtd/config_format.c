@@ -32,6 +32,9 @@ bool config_statement(const struct config *config, size_t index, char text[CONFI
         snprintf(text, CONFIG_STATEMENT_SIZE, "key %u file %s", config->keys[index].key.id,
                  config->keys[index].path);
         *place = config->keys[index].place;
+    } else if (among(&index, config->routed_key_count)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "routed-key %u", config->routed_key_ids[index]);
+        *place = config->routed_key_places[index];
     } else if (among(&index, config->tunnel_source_count)) {
         snprintf(text, CONFIG_STATEMENT_SIZE, "tunnel-source %s",
                  prefix_text(&config->tunnel_sources[index].prefix).text);

@@ -67,22 +67,46 @@ bool parse_key(struct parser *parser)
     return true;
 }
 
-bool parse_interface_key(struct parser *parser, void *statement)
+static bool take_ring_key(struct parser *parser, uint32_t *ids, unsigned *count, const char *where)
 {
-    struct interface_config *interface = statement;
     uint32_t id = 0;
 
     if (!take_key_id(parser, &id))
         return false;
-    for (unsigned i = 0; i < interface->key_count; i++) {
-        if (interface->key_ids[i] == id)
+    for (unsigned i = 0; i < *count; i++) {
+        if (ids[i] == id)
             return parse_error(parser, "key %u is repeated; expected it once", id);
     }
-    if (interface->key_count == MAX_LINK_KEYS)
-        return parse_error(parser, "key %u is one too many; expected at most %d on an interface",
-                           id, MAX_LINK_KEYS);
-    interface->key_ids[interface->key_count++] = id;
+    if (*count == MAX_LINK_KEYS)
+        return parse_error(parser, "key %u is one too many; expected at most %d %s", id,
+                           MAX_LINK_KEYS, where);
+    ids[(*count)++] = id;
     return true;
+}
+
+bool parse_interface_key(struct parser *parser, void *statement)
+{
+    struct interface_config *interface = statement;
+
+    return take_ring_key(parser, interface->key_ids, &interface->key_count, "on an interface");
+}
+
+bool parse_routed_key(struct parser *parser)
+{
+    struct config *config = parser->config;
+
+    if (!take_ring_key(parser, config->routed_key_ids, &config->routed_key_count, "routed keys"))
+        return false;
+    config->routed_key_places[config->routed_key_count - 1] = parser->place;
+    return true;
+}
+
+static void require_key(struct parser *parser, struct config_place place, uint32_t id)
+{
+    parser->place = place;
+    if (!find_key(parser->config, id))
+        parse_error(parser, "key %u is not defined; expected a statement \"key %u file PATH\"", id,
+                    id);
 }
 
 void finish_keys(struct parser *parser)
@@ -92,16 +116,11 @@ void finish_keys(struct parser *parser)
     for (size_t i = 0; i < config->interface_count; i++) {
         const struct interface_config *interface = &config->interfaces[i];
 
-        parser->place = interface->place;
-        for (unsigned k = 0; k < interface->key_count; k++) {
-            uint32_t id = interface->key_ids[k];
-
-            if (!find_key(config, id))
-                parse_error(parser,
-                            "key %u is not defined; expected a statement \"key %u file PATH\"", id,
-                            id);
-        }
+        for (unsigned k = 0; k < interface->key_count; k++)
+            require_key(parser, interface->place, interface->key_ids[k]);
     }
+    for (unsigned k = 0; k < config->routed_key_count; k++)
+        require_key(parser, config->routed_key_places[k], config->routed_key_ids[k]);
 }
 
 /* Returns what is wrong with the text, or NULL. */
@@ -204,16 +223,27 @@ void free_keys(struct config *config)
     free(config->keys);
 }
 
-void config_key_ring(const struct config *config, const struct interface_config *interface,
-                     struct key_ring *ring)
+static void fill_ring(const struct config *config, const uint32_t *ids, unsigned count,
+                      struct key_ring *ring)
 {
-    ring->count = interface->key_count;
+    ring->count = count;
     for (unsigned i = 0; i < ring->count; i++) {
-        const struct key_config *key = find_key(config, interface->key_ids[i]);
+        const struct key_config *key = find_key(config, ids[i]);
 
         /* Anyone could sign with a key that was never read. */
         if (!key || key->key.size == 0)
             abort();
         ring->keys[i] = key->key;
     }
+}
+
+void config_key_ring(const struct config *config, const struct interface_config *interface,
+                     struct key_ring *ring)
+{
+    fill_ring(config, interface->key_ids, interface->key_count, ring);
+}
+
+void config_routed_ring(const struct config *config, struct key_ring *ring)
+{
+    fill_ring(config, config->routed_key_ids, config->routed_key_count, ring);
 }

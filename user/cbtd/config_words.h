@@ -78,6 +78,7 @@ void format_interface(const struct interface_config *interface, char text[CONFIG
 /* config_keys.c */
 bool parse_key(struct parser *parser);
 bool parse_interface_key(struct parser *parser, void *statement);
+bool parse_routed_key(struct parser *parser);
 void finish_keys(struct parser *parser);
 void read_keys(struct config *config, bool only_checking, struct config_errors *errors);
 void free_keys(struct config *config);

@@ -17,18 +17,24 @@ static const char *const fault_help[FAULT_COUNT] = {
 static void send_packet(void *context, const struct control_packet *packet)
 {
     struct daemon *daemon = ((struct instance *)context)->daemon;
-    const struct link *link = daemon->links.by_id[packet->link];
-    int error = sockets_send(daemon->sockets, link->ifindex, packet);
+    const struct link *link = packet->link == LINK_NONE ? NULL : daemon->links.by_id[packet->link];
+    int error = sockets_send(daemon->sockets, link ? link->ifindex : 0, packet);
 
     if (error)
-        daemon_fault(daemon, FAULT_SEND_FAILED, "%s: cannot send to %s: %s%s", link->name,
-                     addr_text(&packet->destination).text, strerror(-error),
+        daemon_fault(daemon, FAULT_SEND_FAILED, "%s%scannot send to %s: %s%s",
+                     link ? link->name : "", link ? ": " : "", addr_text(&packet->destination).text,
+                     strerror(-error),
                      error == -EPERM ? "; let IP protocols 2 and 7 out through the firewall" : "");
 }
 
 static void find_route(void *context, const struct addr *destination, struct route *route)
 {
     cores_find_route(((struct instance *)context)->daemon, destination, route);
+}
+
+static bool find_source(void *context, const struct addr *destination, struct addr *source)
+{
+    return fib_source(((struct instance *)context)->daemon->fib, destination, 0, source) == 0;
 }
 
 static int set_forwarding(void *context, const struct addr *group,
@@ -130,8 +136,8 @@ static usec_t read_wall_clock(void *context)
 bool instances_start(struct daemon *daemon)
 {
     struct instance *instance = &daemon->instances[FAMILY_IPV4];
-    struct host host = {instance, send_packet, find_route, set_forwarding,
-                        set_dr,   log_event,   remember,   NULL};
+    struct host host = {instance,  send_packet, find_route, set_forwarding, set_dr,
+                        log_event, remember,    NULL,       find_source};
     struct router_config config = {
         .family = FAMILY_IPV4,
         .wall_clock = read_wall_clock,
@@ -143,7 +149,18 @@ bool instances_start(struct daemon *daemon)
         return false;
     *instance = (struct instance){.daemon = daemon, .family = config.family};
     instance->router = router_new(&config, &host, clock_now());
+    instances_give_keys(daemon);
     return instance->router != NULL;
+}
+
+void instances_give_keys(struct daemon *daemon)
+{
+    struct key_ring ring = {0};
+
+    config_routed_ring(daemon->config, &ring);
+    for_each_instance(instance, daemon)
+        router_set_routed_keys(instance->router, &ring);
+    explicit_bzero(&ring, sizeof(ring));
 }
 
 void instances_stop(struct daemon *daemon)
@@ -165,6 +182,12 @@ static void receive_packet(void *context, int ifindex, enum fault fault,
     const struct link *link = links_find(&daemon->links, ifindex);
     enum family family = fault ? FAMILY_IPV4 : addr_family(&packet->source);
 
+    if (!fault && router_is_routed(packet) && !(link && link->families[family].config.passive)) {
+        /* Any other is only passing through. */
+        if (cores_is_local(&daemon->cores, &packet->destination))
+            router_receive(daemon->instances[family].router, clock_now(), packet);
+        return;
+    }
     if (!link || !link->families[family].active)
         return;
     if (!fault && !addr_is_multicast(&packet->destination) &&

@@ -7,6 +7,7 @@
 /* Sets errno on failure. */
 bool instances_start(struct daemon *daemon);
 /* Leaves the trees, telling the neighbours, unless the daemon is handing over. */
+void instances_give_keys(struct daemon *daemon);
 void instances_stop(struct daemon *daemon);
 
 void instances_receive(struct daemon *daemon);

@@ -7,6 +7,7 @@
 
 #include "cbtd/config_words.h"
 #include "cbtd/daemon.h"
+#include "cbtd/instance.h"
 #include "cbtd/monitor.h"
 
 enum {
@@ -61,6 +62,7 @@ static void apply(struct daemon *daemon, struct config *next)
     *daemon->config = *next;
     for_each_instance(instance, daemon)
         router_reconfigure(instance->router, clock_now(), &next->intervals, next->max_groups);
+    instances_give_keys(daemon);
     links_reload(daemon, &old);
     cores_reload(daemon);
     config_free(&old);

@@ -172,6 +172,7 @@ enum fault ipv4_decode(const uint8_t *data, size_t size, struct control_packet *
     *packet = (struct control_packet){
         .protocol = header.protocol == CBT_IP_PROTOCOL ? CONTROL_CBT : CONTROL_MEMBERSHIP,
         .link = LINK_NONE,
+        .ttl = header.ttl,
         .source = addr_from_wire(FAMILY_IPV4, &header.saddr),
         .destination = addr_from_wire(FAMILY_IPV4, &header.daddr),
         .data = data + header_size,
@@ -227,8 +228,10 @@ uint64_t sockets_take_excess(struct sockets *sockets, int *ifindex)
 int sockets_send(struct sockets *sockets, int ifindex, const struct control_packet *packet)
 {
     struct sockaddr_in destination = {.sin_family = AF_INET};
+    int ttl = ifindex ? 1 : MAXTTL;
     struct in_pktinfo origin = {.ipi_ifindex = ifindex};
-    _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(origin))] = {0};
+    _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(origin)) + CMSG_SPACE(sizeof(ttl))] = {
+        0};
     struct iovec payload = {(void *)packet->data, packet->size};
     struct msghdr message = {
         .msg_name = &destination,
@@ -246,6 +249,13 @@ int sockets_send(struct sockets *sockets, int ifindex, const struct control_pack
     option->cmsg_type = IP_PKTINFO;
     option->cmsg_len = CMSG_LEN(sizeof(origin));
     memcpy(CMSG_DATA(option), &origin, sizeof(origin));
-    /* Every destination is a neighbour, whatever gateway the routing table has for it. */
-    return sendmsg(sockets->senders[packet->protocol], &message, MSG_DONTROUTE) < 0 ? -errno : 0;
+    option = (struct cmsghdr *)(void *)(control + CMSG_SPACE(sizeof(origin)));
+    *option = (struct cmsghdr){
+        .cmsg_len = CMSG_LEN(sizeof(ttl)), .cmsg_level = IPPROTO_IP, .cmsg_type = IP_TTL};
+    memcpy(CMSG_DATA(option), &ttl, sizeof(ttl));
+
+    /* On a link every destination is a neighbour, whatever gateway the routing table has for it. */
+    int flags = ifindex ? MSG_DONTROUTE : 0;
+
+    return sendmsg(sockets->senders[packet->protocol], &message, flags) < 0 ? -errno : 0;
 }

@@ -26,7 +26,7 @@ bool sockets_receive(struct sockets *sockets, sockets_handler *handler, void *co
 unsigned sockets_take_overruns(struct sockets *sockets);
 /* How many were over their interface's rate since the last call, and where the last one was. */
 uint64_t sockets_take_excess(struct sockets *sockets, int *ifindex);
-/* Returns 0 or a negative errno. */
+/* With an ifindex of 0 it follows the unicast route. Returns 0 or a negative errno. */
 int sockets_send(struct sockets *sockets, int ifindex, const struct control_packet *packet);
 
 /* Checks an IPv4 packet as the kernel's input path would, and points `packet` at its payload. */

@@ -16,9 +16,9 @@
     X(CBT_BAD_SOURCE, cbt_bad_source, "CBT message from an address that is not on the link")     \
     X(CBT_BAD_DESTINATION, cbt_bad_destination, "CBT message to a group other than CBT routers") \
     X(CBT_PASSIVE_LINK, cbt_passive_link, "CBT message on a passive interface")                  \
-    X(AUTH_MISSING, auth_missing, "unsigned CBT message on an interface that has a key")         \
-    X(AUTH_UNEXPECTED, auth_unexpected, "signed CBT message on an interface that has no key")    \
-    X(AUTH_UNKNOWN_KEY, auth_unknown_key, "signed with a key ID that the interface lacks")       \
+    X(AUTH_MISSING, auth_missing, "unsigned CBT message where a key is configured")              \
+    X(AUTH_UNEXPECTED, auth_unexpected, "signed CBT message where no key is configured")         \
+    X(AUTH_UNKNOWN_KEY, auth_unknown_key, "signed with a key ID that is not configured here")    \
     X(AUTH_BAD_MAC, auth_bad_mac, "wrong signature: the keys differ, or it was altered")         \
     X(AUTH_REPLAYED, auth_replayed, "replayed, or the sender's clock was set back")              \
     X(AUTH_BEFORE_START, auth_before_start,                                                      \

@@ -82,10 +82,11 @@ enum control_protocol {
     CONTROL_MEMBERSHIP, /* IGMP */
 };
 
-/* The payload of one IP packet. It is sent with TTL 1. */
+/* The payload of one IP packet. It is sent with TTL 1, or with LINK_NONE by the unicast route. */
 struct control_packet {
     enum control_protocol protocol;
     link_id link;
+    uint8_t ttl; /* as it arrived */
     struct addr source, destination;
     const uint8_t *data;
     size_t size;
@@ -107,6 +108,8 @@ struct host {
                      const union cbt_memory_value *value);
     /* The rows in use have changed. The callback may be NULL. */
     void (*set_mappings)(void *context, const struct mapping_table *table);
+    /* The local address for a routed message. False if there is no route. */
+    bool (*find_source)(void *context, const struct addr *destination, struct addr *source);
 };
 
 #endif

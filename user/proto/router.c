@@ -60,6 +60,7 @@ struct router *router_new(const struct router_config *config, const struct host 
     router->max_groups = config->max_groups ? config->max_groups : CBT_DEFAULT_MAX_GROUPS;
     router->wall_clock = config->wall_clock;
     router->touched_tail = &router->touched;
+    router->routed.replay.since = now;
     router->membership = membership_new(&router->env, members_changed, router);
     if (!router->membership) {
         free(router);
@@ -252,6 +253,7 @@ void router_free(struct router *router)
     membership_free(router->membership);
     group_free_all(router);
     cores_free_all(router);
+    routed_free(router);
     linkset_for_each(id, &router->present)
         free_link(router->links[id]);
     free(router);
@@ -307,18 +309,6 @@ static enum proto_counter check_addressing(const struct link *link,
     return PROTO_OK;
 }
 
-/* Takes the trailer off a packet that passes. */
-static enum proto_counter authenticate(struct link *link, struct control_packet *packet)
-{
-    stamp_t sequence = 0;
-    enum proto_counter fault = auth_verify(&link->config.ring, packet, &sequence);
-
-    if (fault != PROTO_OK || link->config.ring.count == 0)
-        return fault;
-    return replay_check(&link->replay, packet, sequence, link->router->env.now,
-                        wall_stamp(link->router));
-}
-
 static void receive_cbt(struct link *link, const struct control_packet *packet)
 {
     static void (*const receivers[CBT_TYPE_COUNT])(const struct arrival *) = {
@@ -338,7 +328,7 @@ static void receive_cbt(struct link *link, const struct control_packet *packet)
     struct control_packet bare = *packet;
 
     if (fault == PROTO_OK)
-        fault = authenticate(link, &bare);
+        fault = router_authenticate(link->router, &link->config.ring, &link->replay, &bare);
     if (fault == PROTO_OK)
         fault = wire_decode(env->family, bare.data, bare.size, &arrival.message);
     if (fault != PROTO_OK) {
@@ -354,10 +344,12 @@ void router_receive(struct router *router, usec_t now, const struct control_pack
 {
     struct link *link = packet->link < CBT_MAX_LINKS ? router->links[packet->link] : NULL;
 
-    if (!link)
+    if (!link && (packet->link != LINK_NONE || packet->protocol != CONTROL_CBT))
         return;
     router->env.now = now;
-    if (packet->protocol == CONTROL_CBT)
+    if (!link)
+        routed_receive(router, packet);
+    else if (packet->protocol == CONTROL_CBT)
         receive_cbt(link, packet);
     else
         membership_receive(router->membership, packet);

@@ -56,6 +56,10 @@ int router_set_permanent_member(struct router *router, usec_t now, link_id link,
                                 const struct addr *group, bool permanent);
 /* A route or a local address changed: every core in use is looked up again. */
 void router_routes_changed(struct router *router, usec_t now);
+/* The keys for routed messages. */
+void router_set_routed_keys(struct router *router, const struct key_ring *ring);
+/* Such a packet may come by any interface. If it is for this host, give it with LINK_NONE. */
+bool router_is_routed(const struct control_packet *packet);
 void router_receive(struct router *router, usec_t now, const struct control_packet *packet);
 
 /* Runs due timers, but only a bounded number, so the next deadline may already have passed. */

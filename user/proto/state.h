@@ -15,6 +15,7 @@
 #include "proto/headroom.h"
 #include "proto/output.h"
 #include "proto/replay.h"
+#include "proto/routed.h"
 #include "proto/router.h"
 
 /* Parents, and children kept by address, on one link. */
@@ -184,6 +185,7 @@ struct router {
     struct addr all_routers;
     usec_t (*wall_clock)(void *context);
     stamp_t last_sequence;
+    struct routed routed;
     size_t max_groups;
     struct link *links[CBT_MAX_LINKS];
     struct linkset present, sending;
@@ -207,6 +209,9 @@ struct arrival {
 
 /* Begins CBT on a link as a router that its neighbours do not know. */
 void router_start_link(struct link *link);
+/* Takes the trailer off a packet that passes. */
+enum proto_counter router_authenticate(struct router *router, const struct key_ring *ring,
+                                       struct replay_guard *guard, struct control_packet *packet);
 
 static inline struct router *router_of(struct env *env)
 {
