@@ -5,6 +5,7 @@
   kvm           time for each packet in the same guest; left out where there is no KVM
   host          time for each packet on this machine
   control       joins, memory, steady state and interfaces
+  outage        how long data stops after each kind of failure
   none          measures nothing, for the tables or --docs alone
 """
 import argparse
@@ -20,6 +21,7 @@ sys.path.insert(0, str(ROOT / "tests/net"))
 
 import control  # noqa: E402
 import measure  # noqa: E402
+import outage  # noqa: E402
 import page  # noqa: E402
 import tables  # noqa: E402
 from cbtnet.daemon import BUILD  # noqa: E402
@@ -45,7 +47,7 @@ def measure_in_vm(part, options):
 
 
 PARTS = {"instructions": measure_in_vm, "kvm": measure_in_vm, "host": measure_here,
-         "control": lambda *_: control.run()}
+         "control": lambda *_: control.run(), "outage": lambda *_: outage.run()}
 
 
 def parse_arguments():

@@ -37,6 +37,7 @@ def contents(results):
     """{path: what it should hold}."""
     blocks = {name: table for name, (_, table) in tables.render(results).items()}
     blocks["headline"] = headline(results)
+    blocks.setdefault("outage", "Not measured.")
     blocks.setdefault("kvm", "The machine has no KVM, so there are no times from the guest.")
     return {CHART: chart.draw(results),
             **{path: BLOCK.sub(lambda mark: f"{mark[1]}{blocks[mark[2]]}\n{mark[3]}",

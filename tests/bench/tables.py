@@ -1,4 +1,6 @@
 """The benchmark's results as Markdown tables, for the terminal and for the manual alike."""
+import statistics
+
 import control
 
 NAMES = {"cbtd-xdp": "cbtd XDP", "cbtd-tc": "cbtd TC", "ipmr": "ipmr", "bridge": "Bridge",
@@ -140,6 +142,22 @@ def state(row):
     return f"{row['entries']:,} ({row['bytes']:,} B)"
 
 
+def outages(found):
+    def row(kind):
+        gaps, copies = kind["milliseconds"], kind["duplicated"]
+        return [kind["failure"], kind["timers"], f"{statistics.median(gaps):,.0f}",
+                f"{max(gaps):,.0f}", f"{statistics.median(copies):.0f}", str(max(copies))]
+
+    heading = ["Failure", "Timers", "Median ms", "Worst ms", "Median duplicates", "Worst duplicates"]
+    loads = [[load["load"], str(load["false_failures"]), str(load["lease_drops"])]
+             for load in found["loads"]]
+    return "\n\n".join([
+        markdown([heading, *map(row, found["failures"])]),
+        markdown([["Load on the fast timers", "False failures", "Packets dropped by the lease"],
+                  *loads]),
+        f"The machine's load average was {found['load_average']:.1f}."])
+
+
 def render(results):
     """{name: (title, table)} for all that was measured."""
     parts = list(UNITS)
@@ -163,6 +181,7 @@ def render(results):
             results, ["instructions"], "senders", ["Senders"], senders, state)),
         "control": ("Control plane", "control" in results and
                     f"```\n{control.table(results['control'])}\n```"),
+        "outage": ("Outages", "outage" in results and outages(results["outage"])),
         "targets": ("Targets", verdicts("64-byte frames, in instructions unless marked",
                                         packet_targets(results))),
     }

@@ -1,6 +1,6 @@
 #!/usr/bin/python3
 """Builds a small network in namespaces, routes multicast across it with cbtd on native XDP, and
-fails unless every member gets every packet exactly once."""
+cuts a link. Fails unless every member gets every packet exactly once, bar a gap below the cut."""
 import argparse
 import json
 import shlex
@@ -13,6 +13,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "net"))
 
 from cbtnet import Network, converge, measure  # noqa: E402
 from cbtnet.daemon import CBTCTL  # noqa: E402
+from cbtnet.outage import measure_outage  # noqa: E402
 from cbtnet.system import run  # noqa: E402
 from picture import BOLD, GREEN, RED, Picture, paint  # noqa: E402
 
@@ -24,7 +25,7 @@ XDP_NATIVE = 1
 
 LAYOUT = """\
 h0 ── r0 ── ip ── r1 ── r5 ── h5      r0 to r5   run cbtd; r1 is the core
-                 ╱  ╲                 ip         routes unicast only
+                 ╱  ╲  ╱              ip         routes unicast only
                h1    r2               h1 to h4   join the group
                      │                h0         sends without joining
           lan ═╤═════╪═════╤═         h5         does neither
@@ -44,6 +45,7 @@ class Demo:
         unicast = net.router("ip", cbt=False)
         for ends in (r0, unicast), (unicast, r1), (r1, r2), (r1, r5):
             net.link(*ends)
+        net.link(r5, r2)
         lan = net.lan("lan", r2, r3, r4)
         lan.prefer(r2)
         self.hosts = [net.host(f"h{number}", at)
@@ -92,6 +94,23 @@ class Demo:
         section("Numbered UDP packets, between ordinary sockets", "\n".join(lines))
         return all(tally.exact for tally in tallies)
 
+    def cut_link(self):
+        """Only members below the cut may miss packets, in one gap. None may get one twice."""
+        link = self.net.links["r1-r2"]
+
+        def cut():
+            link.cut()
+            self.net.reroute()
+
+        gaps = measure_outage(self.senders[0], self.members, cut)
+        section(f"The link {link} is cut while h0 sends, and unicast routes move to r5", "\n".join(
+            f"{gap.receiver}: {gap.lost} lost in {gap.seconds * 1000:.0f} ms, "
+            f"{gap.duplicated} duplicated" for gap in gaps))
+        above, *below = gaps
+        assert not above.lost, f"{above.receiver} lost packets, though it is above the cut"
+        assert all(gap.stretches <= 1 for gap in below), "packets were lost outside the cut"
+        assert not any(gap.duplicated for gap in gaps), "packets were duplicated"
+
     def dump_command(self):
         return ["bpftool", "map", "dump", "pinned", self.core.daemon.pin_dir / CACHE_MAP]
 
@@ -139,7 +158,12 @@ def perform(net, keep):
     demo.show_cache()
     if not demo.exchange_packets():
         raise AssertionError("packets were lost or duplicated")
-    print(paint("\nEvery member got every packet exactly once.", GREEN))
+    demo.cut_link()
+    demo.show_tree()
+    if not demo.exchange_packets():
+        raise AssertionError("packets were lost or duplicated after the repair")
+    print(paint("\nThe tree healed. Outside the cut, every member got every packet exactly once.",
+                GREEN))
     if not keep:
         print("To leave the network running and explore it: sudo make demo KEEP=1")
     return not keep or demo.explore()

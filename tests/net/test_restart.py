@@ -209,7 +209,7 @@ def test_second_daemon_on_the_same_pins_is_refused(tc_net, group, tmp_path):
     assert second.returncode == 1 and "already running with its pins" in second.stderr
 
 
-@pytest.mark.parametrize("lease, status", [("999ms", 1), ("1s", 0), ("3600s", 0), ("3601s", 1)])
+@pytest.mark.parametrize("lease, status", [("199ms", 1), ("200ms", 0), ("3600s", 0), ("3601s", 1)])
 def test_lease_has_limits(lease, status):
     done = subprocess.run([CBTD, "--check", "-e", f"timer lease {lease}"], capture_output=True,
                           text=True, timeout=scaled(60))

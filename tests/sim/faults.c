@@ -38,6 +38,18 @@ static void fail_link(struct world *world)
     routing_reconverge(world);
 }
 
+bool faults_cut_router_link(struct world *world)
+{
+    struct link *link = any_link(world);
+
+    if (link->port_count != 2)
+        return false;
+    node_set_port(link->ports[0], false);
+    node_set_port(link->ports[1], false);
+    routing_reconverge(world);
+    return true;
+}
+
 static void repair_links(struct world *world)
 {
     for_each_node(node, world) {

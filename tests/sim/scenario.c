@@ -113,6 +113,24 @@ static void calm_round(struct world *world)
     check_round(world, join_time(&world->intervals), leave_time(world));
 }
 
+/* On a sound network, trees are whole again this soon after the last router has its new route. */
+static void prompt_repair(struct world *world)
+{
+    const struct intervals *t = &world->intervals;
+
+    /* Only a branch that has lasted RTX_INTERVAL is rejoined without a back-off. */
+    run_phase(world, "before a repair", t->rtx);
+    begin_phase(world, "repair", t->echo);
+    world->news_delay = random_time(world, t->holdtime / 3);
+    if (world->failed || !faults_cut_router_link(world))
+        return;
+    queue_run_for(world, world->news_delay);
+    run_phase(world, "prompt repair", 300 * MILLISECOND);
+    for (int group = 0; group < world->group_count && !world->failed; group++)
+        walk_check_delivery(world, group);
+    check_round(world, settle_time(t), audit_time(world));
+}
+
 static void chaotic_round(struct world *world)
 {
     begin_phase(world, "chaos", 100 * world->intervals.echo);
@@ -206,6 +224,8 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
         else
             chaotic_round(world);
     }
+    if (calm)
+        prompt_repair(world);
     if (random_chance(world, 50))
         suffer_isolated_loss(world);
     remove_members(world);

@@ -247,6 +247,8 @@ const char *endpoint_message_name(const struct control_packet *packet);
 /* faults.c */
 void faults_churn(struct world *world);
 void faults_restart_warm(struct world *world);
+/* Picks a link, and cuts it if it is between two routers. */
+bool faults_cut_router_link(struct world *world);
 /* Returns with the faults over, routes converged and no delayed packet under way. */
 void faults_run_chaos(struct world *world);
 

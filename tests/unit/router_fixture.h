@@ -26,6 +26,8 @@
 #define GROUP_EXPIRE_TIME (90 * SECOND)
 #define ECHO_INTERVAL (60 * SECOND)
 #define EXPECTED_REPLY_TIME (70 * SECOND)
+/* Between the joins of a repair. */
+#define QUICK_RTX (200 * MILLISECOND)
 
 extern struct router_fixture {
     /* A test may change these before it starts the router. */

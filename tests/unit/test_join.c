@@ -170,6 +170,13 @@ static void a_join_in_a_routing_loop_dies_out(void **state)
 {
     (void)state;
     start_relaying();
+    advance(QUICK_RTX / 2 - 1);
+    multicast_from("neighbour", "JOIN G core leaf");
+    expect_nothing_sent();
+    /* Even a slow loop ends. */
+    advance(HOLDTIME - QUICK_RTX / 2);
+    multicast_from("neighbour", "JOIN G core leaf");
+    expect_sent("up: JOIN G core leaf");
     advance(RTX_INTERVAL / 2 - 1);
     multicast_from("neighbour", "JOIN G core leaf");
     expect_nothing_sent();
@@ -202,6 +209,7 @@ static void each_cached_join_times_out_by_itself(void **state)
     start_relaying();
     advance(SECOND);
     multicast_from("neighbour", "JOIN G core neighbour");
+    expect_sent("up: JOIN G core neighbour");
     advance(SECOND);
     multicast_from("parent", "ACK G leaf");
     expect_sent("side: ACK G neighbour");
@@ -280,7 +288,7 @@ static void a_join_for_another_core_is_refused(void **state)
     assert_int_equal(router_group_count(fixture.router), 0);
 }
 
-static void a_join_with_no_route_is_refused(void **state)
+static void a_join_with_no_route_is_counted_and_expires(void **state)
 {
     (void)state;
     start_router();
@@ -288,6 +296,7 @@ static void a_join_with_no_route_is_refused(void **state)
     multicast_from("child", "JOIN G core leaf");
     expect_nothing_sent();
     assert_int_equal(counted(PROTO_JOIN_NO_ROUTE), 1);
+    expect_silence_for(TRANSIENT_TIMEOUT);
     assert_int_equal(router_group_count(fixture.router), 0);
 }
 
@@ -364,7 +373,7 @@ int main(void)
         ROUTER_TEST(the_core_serves_its_own_members_without_a_message),
         ROUTER_TEST(a_transit_router_needs_no_mapping),
         ROUTER_TEST(a_join_for_another_core_is_refused),
-        ROUTER_TEST(a_join_with_no_route_is_refused),
+        ROUTER_TEST(a_join_with_no_route_is_counted_and_expires),
         ROUTER_TEST(a_parent_that_joins_through_us_has_lost_the_tree),
         ROUTER_TEST(point_to_point_links_carry_multicast_joins_with_no_dr),
         ROUTER_TEST(a_join_is_never_sent_back_over_a_point_to_point_link),

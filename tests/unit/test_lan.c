@@ -107,12 +107,12 @@ static void the_dr_redirects_a_join_across_the_lan_unchanged_and_keeps_no_state(
     assert_int_equal(router_group_count(fixture.router), 0);
 }
 
-static void a_circling_join_is_redirected_once_a_second(void **state)
+static void a_circling_join_is_redirected_at_a_limited_rate(void **state)
 {
     (void)state;
     start_router();
     unicast_from("sibling", "JOIN G core leaf");
-    advance(SECOND - 1);
+    advance(QUICK_RTX / 2 - 1);
     unicast_from("uncle", "JOIN G core leaf");
     expect_sent("parent: JOIN G core leaf");
     advance(1);
@@ -371,7 +371,7 @@ int main(void)
         ROUTER_TEST(even_the_core_waits_for_the_drs_unicast),
         ROUTER_TEST(the_forwarder_answers_multicast_joins_although_it_is_not_dr),
         ROUTER_TEST(the_dr_redirects_a_join_across_the_lan_unchanged_and_keeps_no_state),
-        ROUTER_TEST(a_circling_join_is_redirected_once_a_second),
+        ROUTER_TEST(a_circling_join_is_redirected_at_a_limited_rate),
         ROUTER_TEST(a_router_on_the_tree_redirects_to_its_parent_not_its_next_hop),
         ROUTER_TEST(a_new_forwarder_for_members_says_so_twice_and_says_when_it_stops),
         ROUTER_TEST(a_new_forwarder_for_a_child_repeats_the_claim_of_its_ack),

@@ -1,6 +1,10 @@
 /* Following changes to routes, cores and links. The old branch always goes before the new one. */
 #include "router_fixture.h"
 
+#define GRACE (20 * MILLISECOND)
+#define PAUSE (40 * MILLISECOND)
+#define CHECK (50 * MILLISECOND)
+
 static void start_with_members_and_child(void)
 {
     start_router();
@@ -10,7 +14,7 @@ static void start_with_members_and_child(void)
 
 static void expect_rejoin(const char *join)
 {
-    expect_sent_between(0, SECOND, join);
+    expect_sent_between(0, PAUSE, join);
 }
 
 static void set_equal_cost_routes(const char *first, const char *second)
@@ -87,12 +91,12 @@ static void the_same_mapping_and_route_again_disturb_nothing(void **state)
     assert_cache("G", "up=parent down=branch hosts=members");
 }
 
-static void a_moved_route_is_followed_after_holdtime(void **state)
+static void a_moved_route_is_followed_after_a_short_grace(void **state)
 {
     (void)state;
     start_with_members_and_child();
     set_route(ROUTE_VIA, "neighbour");
-    expect_sent_after(HOLDTIME, "up: QUIT G", "down: FLUSH G");
+    expect_sent_after(GRACE, "up: QUIT G", "down: FLUSH G");
     assert_cache("G", "up=foreign");
     expect_rejoin("neighbour: JOIN G core me@side");
     multicast_from("neighbour", "ACK G me@side");
@@ -133,13 +137,74 @@ static void a_cached_join_on_what_becomes_the_upstream_link_is_discarded(void **
     assert_cache("G", "down=parent hosts=members");
 }
 
-static void
-another_next_hop_on_the_lan_does_not_concern_a_router_that_multicast_its_join(void **state)
+static void a_live_parent_is_kept_when_the_next_hop_changes_on_its_lan(void **state)
 {
     (void)state;
     start_with_members_and_child();
     set_route(ROUTE_VIA, "uncle");
+    expect_sent_after(0, "parent: JOIN G core me@up");
+    multicast_from("parent", "ACK G me@up");
     expect_silence_for(JOIN_TIMEOUT);
+    assert_cache("G", "up=parent down=branch hosts=members");
+}
+
+static void a_dead_parent_is_replaced_by_the_new_next_hop_without_an_election(void **state)
+{
+    (void)state;
+    start_with_members_and_child();
+    set_route(ROUTE_VIA, "uncle");
+    expect_sent_after(0, "parent: JOIN G core me@up");
+    expect_sent_after(CHECK, "parent: JOIN G core me@up");
+    expect_sent_after(CHECK, "parent: JOIN G core me@up");
+    expect_sent_after(CHECK, "up: QUIT G", "down: FLUSH G");
+    expect_rejoin("uncle: JOIN G core me@up");
+    multicast_from("uncle", "ACK G me@up");
+    assert_cache("G", "up=parent hosts=members");
+}
+
+static void a_branch_with_no_route_is_kept_for_holdtime(void **state)
+{
+    (void)state;
+    start_with_members_and_child();
+    set_route(ROUTE_NONE, NULL);
+    expect_sent_after(HOLDTIME, "up: QUIT G", "down: FLUSH G");
+}
+
+static void a_repair_is_repeated_quickly_only_for_holdtime(void **state)
+{
+    (void)state;
+    start_router();
+    join_for_members();
+    multicast_from("parent", "FLUSH G");
+    expect_rejoin("up: JOIN G core me@up");
+    for (usec_t waited = 0; waited < HOLDTIME; waited += QUICK_RTX)
+        expect_sent_after(QUICK_RTX, "up: JOIN G core me@up");
+    expect_silence_for(HOLDTIME - 1);
+}
+
+static void quick_repeats_are_relayed_only_for_holdtime(void **state)
+{
+    (void)state;
+    start_router();
+    for (usec_t waited = 0; waited < HOLDTIME; waited += QUICK_RTX) {
+        multicast_from("child", "JOIN G core leaf");
+        expect_sent("up: JOIN G core leaf");
+        multicast_from("child", "JOIN G core leaf");
+        expect_silence_for(QUICK_RTX);
+    }
+    multicast_from("child", "JOIN G core leaf");
+    expect_nothing_sent();
+}
+
+static void a_join_that_found_no_route_goes_on_when_there_is_one(void **state)
+{
+    (void)state;
+    start_router();
+    set_route(ROUTE_NONE, NULL);
+    multicast_from("child", "JOIN G core leaf");
+    expect_silence_for(RTX_INTERVAL - 1);
+    set_route(ROUTE_VIA, "parent");
+    expect_rejoin("up: JOIN G core leaf");
 }
 
 static void the_dr_follows_another_next_hop_on_the_lan(void **state)
@@ -149,7 +214,7 @@ static void the_dr_follows_another_next_hop_on_the_lan(void **state)
     start_router();
     join_for_members();
     set_route(ROUTE_VIA, "uncle");
-    expect_sent_after(HOLDTIME, "parent: QUIT G");
+    expect_sent_after(GRACE, "parent: QUIT G");
     expect_rejoin("uncle: JOIN G core me@up");
 }
 
@@ -246,7 +311,7 @@ static void a_link_that_comes_back_is_joined_through_again(void **state)
     router_remove_link(fixture.router, fixture.now, UP);
     advance(HOLDTIME);
     apply_link(UP);
-    advance(SECOND);
+    advance(PAUSE);
     expect_sent("up: FLUSH *", "up: JOIN G core me@up");
 }
 
@@ -258,11 +323,16 @@ int main(void)
         ROUTER_TEST(the_longest_range_gives_the_core),
         ROUTER_TEST(a_new_core_is_joined_after_the_old_tree_is_left),
         ROUTER_TEST(the_same_mapping_and_route_again_disturb_nothing),
-        ROUTER_TEST(a_moved_route_is_followed_after_holdtime),
+        ROUTER_TEST(a_moved_route_is_followed_after_a_short_grace),
         ROUTER_TEST(a_route_that_returns_within_holdtime_costs_nothing),
         ROUTER_TEST(a_pending_join_follows_the_route_at_once),
         ROUTER_TEST(a_cached_join_on_what_becomes_the_upstream_link_is_discarded),
-        ROUTER_TEST(another_next_hop_on_the_lan_does_not_concern_a_router_that_multicast_its_join),
+        ROUTER_TEST(a_live_parent_is_kept_when_the_next_hop_changes_on_its_lan),
+        ROUTER_TEST(a_dead_parent_is_replaced_by_the_new_next_hop_without_an_election),
+        ROUTER_TEST(a_branch_with_no_route_is_kept_for_holdtime),
+        ROUTER_TEST(a_repair_is_repeated_quickly_only_for_holdtime),
+        ROUTER_TEST(quick_repeats_are_relayed_only_for_holdtime),
+        ROUTER_TEST(a_join_that_found_no_route_goes_on_when_there_is_one),
         ROUTER_TEST(the_dr_follows_another_next_hop_on_the_lan),
         ROUTER_TEST(the_choice_among_equal_paths_does_not_depend_on_their_order),
         ROUTER_TEST(a_further_equal_path_moves_no_branch),

@@ -24,6 +24,7 @@
 enum {
     LOCAL_JOINS_GROUP = 37, /* RTNLGRP_IPV4_MCADDR, since Linux 6.14 */
     FIRST_DUMP_TRIES = 100,
+    RENEWALS_PER_LEASE = 4,
 };
 
 static unsigned lease_ms(const struct daemon *daemon)
@@ -31,11 +32,18 @@ static unsigned lease_ms(const struct daemon *daemon)
     return (unsigned)(daemon->config->intervals.lease / MILLISECOND);
 }
 
+static usec_t renewal_interval(const struct daemon *daemon)
+{
+    usec_t share = daemon->config->intervals.lease / RENEWALS_PER_LEASE;
+
+    return share < TICK ? share : TICK;
+}
+
 void daemon_keep_lease(struct daemon *daemon)
 {
     usec_t now = clock_now();
 
-    if (now - daemon->lease_renewed < TICK / 2)
+    if (now - daemon->lease_renewed < renewal_interval(daemon) / 2)
         return;
     daemon->lease_renewed = now;
     supervisor_alive(&daemon->supervisor, now);
@@ -43,8 +51,18 @@ void daemon_keep_lease(struct daemon *daemon)
         daemon->faults[FAULT_DATAPATH_FAILED]++;
 }
 
+/* A lease under a second needs renewing between ticks. */
+static void keep_short_lease(struct daemon *daemon)
+{
+    if (renewal_interval(daemon) == TICK)
+        return;
+    daemon_keep_lease(daemon);
+    job_schedule(&daemon->jobs[JOB_LEASE], renewal_interval(daemon) / 2);
+}
+
 static void tick(struct daemon *daemon)
 {
+    keep_short_lease(daemon);
     job_schedule(&daemon->jobs[JOB_TICK], TICK);
     datapath_tick(daemon->datapath);
     instances_count_overruns(daemon);
@@ -159,15 +177,11 @@ static bool fail(const char *action, int error)
 static bool open_loop(struct daemon *daemon)
 {
     static void (*const jobs[JOB_COUNT])(struct daemon *) = {
-        [JOB_TIMERS] = instances_run_timers,
-        [JOB_TICK] = tick,
-        [JOB_RECEIVE] = instances_receive,
-        [JOB_LINKS] = links_apply_changes,
-        [JOB_RESYNC] = resync_devices,
-        [JOB_ROUTES] = cores_refresh,
-        [JOB_ROUTES_AGAIN] = look_at_routes_again,
-        [JOB_LISTENERS] = refresh_listeners,
-        [JOB_JOINS] = links_apply_joins,
+        [JOB_TIMERS] = instances_run_timers, [JOB_TICK] = tick,
+        [JOB_LEASE] = keep_short_lease,      [JOB_RECEIVE] = instances_receive,
+        [JOB_LINKS] = links_apply_changes,   [JOB_RESYNC] = resync_devices,
+        [JOB_ROUTES] = cores_refresh,        [JOB_ROUTES_AGAIN] = look_at_routes_again,
+        [JOB_LISTENERS] = refresh_listeners, [JOB_JOINS] = links_apply_joins,
     };
     struct event_config *options = event_config_new();
 

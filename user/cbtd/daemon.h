@@ -33,6 +33,7 @@ struct instance {
 enum job_name {
     JOB_TIMERS,
     JOB_TICK,
+    JOB_LEASE,
     JOB_RECEIVE,
     JOB_LINKS,
     JOB_JOINS,

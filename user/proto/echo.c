@@ -6,8 +6,15 @@
 #include "proto/claim.h"
 #include "proto/group.h"
 #include "proto/hello.h"
+#include "proto/join.h"
 #include "proto/quit.h"
 #include "proto/tree.h"
+
+#define CHECK_INTERVAL (50 * MILLISECOND)
+
+enum {
+    CHECKS_OF_A_PARENT = 3
+};
 
 /*
  * With one request a minute and expiry after 90 s, the RFC loses a tree to a single lost packet.
@@ -30,6 +37,7 @@ static void parent_free(struct parent *parent)
     timer_stop(env, &parent->echo);
     timer_stop(env, &parent->retry);
     timer_stop(env, &parent->expiry);
+    timer_stop(env, &parent->check);
     LL_DELETE(parent->link->parents, parent);
     free(parent);
 }
@@ -101,6 +109,44 @@ static void echo_due(struct env *env, struct timer *timer)
         await_reply(env, parent, 0);
 }
 
+static void give_up_group(struct parent *parent, const char *reason)
+{
+    claim_withdraw(parent->groups->upstream, &parent->address);
+    tree_tear_down(parent->link->router, parent->groups, WITH_QUIT, reason);
+}
+
+/* An echo reply may be held back for HOLDTIME, but a join is acknowledged at once. */
+static void check_due(struct env *env, struct timer *timer)
+{
+    struct parent *parent = container_of(timer, struct parent, check);
+    struct link *link = parent->link;
+
+    if (!parent->groups)
+        return;
+    if (parent->checks_left-- > 0) {
+        join_send(parent->groups, &parent->address, NULL);
+        timer_start(env, timer, CHECK_INTERVAL + output_backlog(link), check_due);
+        return;
+    }
+    link->unicast_joins_until = env->now + env->intervals.holdtime;
+    hello_check_dr(link);
+    while (parent->groups)
+        give_up_group(parent, "the route left the parent, which does not answer");
+}
+
+void echo_check_parent(struct parent *parent)
+{
+    if (timer_running(&parent->check))
+        return;
+    parent->checks_left = CHECKS_OF_A_PARENT;
+    timer_start(&parent->link->router->env, &parent->check, 0, check_due);
+}
+
+void echo_parent_answered(struct parent *parent)
+{
+    timer_stop(&parent->link->router->env, &parent->check);
+}
+
 /* Section 4.6.2: GROUP_EXPIRE_TIME. Section 6 gives EXPECTED_REPLY_TIME no action, so it warns. */
 static void expiry_due(struct env *env, struct timer *timer)
 {
@@ -116,10 +162,8 @@ static void expiry_due(struct env *env, struct timer *timer)
                                             .peer = &parent->address});
         hello_check_dr(parent->link);
     }
-    while (parent->groups && env->now - parent->groups->refreshed_at >= t->group_expire) {
-        claim_withdraw(parent->groups->upstream, &parent->address);
-        tree_tear_down(router_of(env), parent->groups, WITH_QUIT, "the parent fell silent");
-    }
+    while (parent->groups && env->now - parent->groups->refreshed_at >= t->group_expire)
+        give_up_group(parent, "the parent fell silent");
     if (!parent->groups)
         return;
 
@@ -168,6 +212,7 @@ bool echo_attach(struct group *group, const struct addr *address)
         return false;
     }
     mark_refreshed(parent, group);
+    echo_parent_answered(parent);
     timer_hasten(env, &parent->expiry,
                  earlier(env->intervals.expected_reply, env->intervals.group_expire), expiry_due);
     return true;

@@ -7,6 +7,9 @@
 /* Makes a neighbour on the upstream link the group's parent. False, and counted, at a limit. */
 bool echo_attach(struct group *group, const struct addr *parent);
 void echo_detach(struct group *group);
+/* Gives the parent up, with all its groups, unless it answers within 150 ms. */
+void echo_check_parent(struct parent *parent);
+void echo_parent_answered(struct parent *parent);
 bool echo_is_parent(const struct branch *branch, const struct addr *neighbour);
 
 /* Finds or makes the record for a router below, and restarts its expiry. NULL at a limit. */

@@ -44,7 +44,8 @@ static void redirect(const struct arrival *join, const struct addr *next_hop)
     /* A join has no hop count, so routers that disagree could pass it round for ever. */
     if (!branch || branch->redirect_allowed_at[join->multicast] != NEVER)
         return;
-    branch->redirect_allowed_at[join->multicast] = env->now + beat(env);
+    branch->redirect_allowed_at[join->multicast] =
+        env->now + earlier(beat(env), quick_rtx(env) / 2);
     output_message(join->link, next_hop, &join->message);
 }
 
@@ -98,9 +99,10 @@ static void take_up(const struct arrival *join, const struct group *group)
 
     const struct route_path *path = core_choose_path(link->router, core);
 
+    /* Such a join is still cached, so that it goes on as soon as there is a route. */
     if (!path && core->route.kind != ROUTE_LOCAL)
         refuse(join, PROTO_JOIN_NO_ROUTE);
-    else if (path && path->link == link->id)
+    if (path && path->link == link->id)
         redirect(join, &path->next_hop);
     else
         forward(join, core);
@@ -153,8 +155,10 @@ void join_receive_ack(const struct arrival *ack)
     bool expected_sender =
         link->config.kind != LINK_NON_MULTICAST || addr_equal(&ack->source, &group->joined_to);
 
-    if (echo_is_parent(branch, &ack->source))
+    if (echo_is_parent(branch, &ack->source)) {
         group->override_at = NEVER;
+        echo_parent_answered(group->parent);
+    }
     if (group->phase != PHASE_PENDING || !expected_sender)
         return;
     tree_acknowledged(link->router, group, &ack->source);

@@ -70,7 +70,8 @@ void quit_reprieve(struct child *child)
 {
     struct link *link = child->branch->link;
     struct env *env = &link->router->env;
-    usec_t echo = env->intervals.echo;
+    /* An audit costs three messages a group, so it does not follow sub-second keepalives. */
+    usec_t echo = env->intervals.echo > SECOND ? env->intervals.echo : SECOND;
 
     child->expires_at = NEVER;
     child->probe_at = NEVER;

@@ -55,6 +55,7 @@ struct link {
     struct downstream *downstreams;
     struct join_window window;
     usec_t claim_allowed_at, claims_repeat_at;
+    usec_t unicast_joins_until; /* after a parent has died, as it may have been the DR */
     struct output output;
     struct replay_guard replay;
     uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT];
@@ -66,9 +67,9 @@ struct parent {
     struct addr address;
     struct parent *next;
     struct group *groups; /* the longest unrefreshed first */
-    struct timer echo, retry, expiry;
+    struct timer echo, retry, expiry, check;
     usec_t asked_at;
-    unsigned retries;
+    unsigned retries, checks_left;
     bool reported_silent;
 };
 
@@ -244,6 +245,12 @@ static inline usec_t child_expiry(const struct env *env)
 static inline usec_t earlier(usec_t a, usec_t b)
 {
     return a < b ? a : b;
+}
+
+/* Between the joins that repair a branch. Relays and redirects may be twice as close. */
+static inline usec_t quick_rtx(const struct env *env)
+{
+    return earlier(200 * MILLISECOND, env->intervals.rtx / 2);
 }
 
 /* Says whether the deadline has passed, and unsets it if so. */

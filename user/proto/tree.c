@@ -10,6 +10,10 @@
 #include "proto/quit.h"
 #include "proto/window.h"
 
+/* Lets a route that is replaced in several steps arrive whole. */
+#define ROUTE_GRACE (20 * MILLISECOND)
+#define LONGEST_REJOIN_PAUSE (40 * MILLISECOND)
+
 enum {
     MAX_SETBACKS = 12
 };
@@ -27,7 +31,7 @@ static void enter_phase(struct router *router, struct group *group, enum phase p
 /* Long enough for a flush to outrun the next join, which could otherwise reach our own subtree. */
 static usec_t rejoin_pause(const struct env *env)
 {
-    return env->intervals.holdtime / 30;
+    return earlier(LONGEST_REJOIN_PAUSE, env->intervals.holdtime / 30);
 }
 
 /* Doubles the wait with each setback in a row, up to ECHO_INTERVAL. */
@@ -90,15 +94,6 @@ static void go_on_tree(struct router *router, struct group *group)
     }
 }
 
-void tree_acknowledged(struct router *router, struct group *group, const struct addr *parent)
-{
-    window_acknowledged(group->upstream->link);
-    if (!echo_attach(group, parent))
-        return;
-    go_on_tree(router, group);
-    tree_route_changed(router, group);
-}
-
 /* Only a router that chose its next hop itself need care which neighbour the route names. */
 static bool route_is_current(const struct group *group)
 {
@@ -108,11 +103,33 @@ static bool route_is_current(const struct group *group)
                          addr_is_multicast(&group->joined_to) ? NULL : &group->next_hop);
 }
 
+void tree_acknowledged(struct router *router, struct group *group, const struct addr *parent)
+{
+    window_acknowledged(group->upstream->link);
+    if (!echo_attach(group, parent))
+        return;
+    go_on_tree(router, group);
+    if (!route_is_current(group))
+        tree_route_changed(router, group);
+}
+
+/* A join's first HOLDTIME, in which the routers on its way may still be changing their routes. */
+static bool join_is_young(const struct env *env, const struct group *group)
+{
+    return env->now - group->since < env->intervals.holdtime;
+}
+
+static bool is_repairing(const struct env *env, const struct group *group)
+{
+    return group->setbacks > 0 && !group->unanswered && join_is_young(env, group);
+}
+
 /* Section 4.2.1: the originator retransmits every RTX_INTERVAL, until JOIN_TIMEOUT. */
 static void await_answer(const struct env *env, struct group *group, usec_t backlog)
 {
     usec_t timeout_at = group->since + env->intervals.join_timeout;
-    usec_t retransmit_at = env->now + env->intervals.rtx;
+    usec_t retransmit_at =
+        env->now + (is_repairing(env, group) ? quick_rtx(env) : env->intervals.rtx);
 
     if (group->joins_sent > env->intervals.max_rtx)
         retransmit_at = NEVER;
@@ -132,10 +149,16 @@ static void send_join(struct router *router, struct group *group, const struct c
 
         group->joined_to =
             first_try && claim_is_held(upstream) ? upstream->claimant : group->next_hop;
+    } else if (router->env.now < link->unicast_joins_until) {
+        group->joined_to = group->next_hop;
     }
     join_send(group, &group->joined_to, child ? child->cached : NULL);
     group->join_sent_at = router->env.now;
-    if (group->joins_sent < UINT8_MAX)
+
+    /* Quick repeats do not count towards MAX_RTX. */
+    bool quick = child ? join_is_young(&router->env, group) : is_repairing(&router->env, group);
+
+    if (group->joins_sent == 0 || (!quick && group->joins_sent < UINT8_MAX))
         group->joins_sent++;
     await_answer(&router->env, group, output_backlog(link));
 }
@@ -200,7 +223,9 @@ void tree_extend(struct router *router, struct group *group, struct child *child
      * Section 4.2.2 would swallow the originator's retransmissions. Relaying no more than this
      * lets them through, yet a join caught in a routing loop still dies out.
      */
-    if (env->now - group->join_sent_at >= env->intervals.rtx / 2)
+    usec_t interval = join_is_young(env, group) ? quick_rtx(env) : env->intervals.rtx;
+
+    if (env->now - group->join_sent_at >= interval / 2)
         send_join(router, group, child);
 }
 
@@ -210,7 +235,8 @@ static void retransmit(struct router *router, struct group *group)
     struct link *link = group->upstream->link;
 
     /* Perhaps nobody answers because the DR has died. */
-    hello_check_dr(link);
+    if (!is_repairing(env, group))
+        hello_check_dr(link);
     if (env->now < group->since + env->intervals.join_timeout) {
         send_join(router, group, NULL);
         return;
@@ -281,7 +307,7 @@ void tree_retry(struct router *router, struct group *group)
 
 /*
  * The RFC ignores route changes. Following them keeps branches on working paths, and breaks any
- * cycle that a lost flush let form. HOLDTIME lets unicast routing settle first.
+ * cycle that a lost flush let form. With no other path, the branch is kept for HOLDTIME.
  */
 void tree_route_changed(struct router *router, struct group *group)
 {
@@ -292,13 +318,18 @@ void tree_route_changed(struct router *router, struct group *group)
     if (group->phase == PHASE_WAITING) {
         tree_retry(router, group);
     } else if (route_is_current(group)) {
-        return;
+        /* The route may have left the parent, though not its LAN, because the parent died. */
+        if (group->parent &&
+            !core_has_path(group->core, group->parent->link, &group->parent->address))
+            echo_check_parent(group->parent);
     } else if (group->phase == PHASE_PENDING) {
         tree_retry(router, group);
     } else if (!group->upstream || group->core->route.kind == ROUTE_LOCAL) {
         tree_tear_down(router, group, WITH_QUIT, "the core's address moved");
     } else {
-        group->act_at = earlier(group->act_at, env->now + env->intervals.holdtime);
+        usec_t grace = group->core->route.path_count ? ROUTE_GRACE : env->intervals.holdtime;
+
+        group->act_at = earlier(group->act_at, env->now + grace);
         group_touch(router, group);
     }
 }

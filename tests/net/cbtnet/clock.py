@@ -16,6 +16,17 @@ TIMERS = {
     "last-member-interval": 0.2,
 }
 
+# What the manual recommends for replacing a silent router within a second.
+FAST_TIMERS = {
+    "hello-interval": 0.3,
+    "holdtime": 0.25,
+    "lease": 0.25,
+    "rtx-interval": 0.5,
+    "echo-interval": 0.25,
+    "expected-reply-time": 0.6,
+    "group-expire-time": 0.75,
+}
+
 
 def scaled(seconds):
     return seconds * TIME_SCALE

@@ -1,0 +1,182 @@
+"""How long data stops after each kind of failure, and whether short timers fail falsely under load.
+
+Each run has a new network of real daemons. A scenario builds it, and returns the failure.
+"""
+import concurrent.futures
+import multiprocessing
+import os
+import signal
+import time
+
+import control_rig
+from cbtnet import IPV4, Network, converge
+from cbtnet.clock import FAST_TIMERS
+from cbtnet.outage import measure_outage
+from contenders import CbtdXdp
+from frames import FAMILY
+from rig import BURST
+
+RUNS = 3
+AT_ONCE = 3
+GROUP = IPV4.group(1)
+TIMERS = {"default": {}, "fast": FAST_TIMERS}
+# Longer than any silent death takes to show in the stream.
+WATCH = {"default": 0.2, "fast": 1}
+LOAD_SECONDS = 3
+JOINS = 10000
+ALARMS = ("parent does not answer", "the designated router")
+
+
+def move_route(router, core, via):
+    link = next(each.link for each in router.interfaces.values() if via in each.link.nodes)
+    router.ip(f"route replace {core.address} {via.on(link).as_next_hop()}")
+
+
+def detour(net):
+    """The member is a router below `lower`, whose parent link crosses a switch."""
+    core, side, lower, leaf = net.routers("core", "side", "lower", "leaf")
+    link = net.lan("parent", core, lower)
+    for ends in (core, side), (side, lower), (lower, leaf):
+        net.link(*ends)
+    net.core(core)
+    net.host("source", core)
+    net.host("member", leaf)
+    return link, lower, lambda: move_route(lower, core, side)
+
+
+def carrier_lost(net):
+    link, lower, move = detour(net)
+    return lambda: (net.switch.ip(f"link set {lower.on(link).port} down"), move())
+
+
+def carrier_kept(net):
+    link, lower, move = detour(net)
+    return lambda: (link.split(lower), move())
+
+
+def route_moved(net):
+    return detour(net)[2]
+
+
+def twins(net, with_leaf):
+    """Two routers can serve a LAN, and `first` does."""
+    core, first, second = net.routers("core", "first", "second")
+    net.link(core, first)
+    net.link(core, second)
+    lan = net.lan("lan", first, second)
+    lan.prefer(first, second)
+    net.core(core)
+    net.host("source", core)
+    if with_leaf:
+        lan.attach(net.router("leaf"))
+    net.host("member", net.nodes.get("leaf", lan))
+    return core, first, second, lan
+
+
+def dead_parent_and_moved_route(net):
+    core, first, second, lan = twins(net, with_leaf=True)
+    return lambda: (lan.split(first), move_route(net.nodes["leaf"], core, second))
+
+
+def dead_parent(net):
+    return twins(net, with_leaf=True)[1].kill
+
+
+def dead_dr(net):
+    return twins(net, with_leaf=False)[1].kill
+
+
+def warm_restart(net):
+    router = detour(net)[1]
+
+    def restart():
+        router.daemon.process.send_signal(signal.SIGUSR2)
+        router.daemon.wait_exit()
+        router.start()
+
+    return restart
+
+
+FAILURES = [
+    ("Parent link loses carrier", "default", carrier_lost),
+    ("Parent link fails behind a switch", "default", carrier_kept),
+    ("Route moves", "default", route_moved),
+    ("Parent and DR dies, and the route moves", "default", dead_parent_and_moved_route),
+    ("Warm restart", "default", warm_restart),
+    ("Parent dies silently", "fast", dead_parent),
+    ("DR dies silently", "fast", dead_dr),
+]
+
+
+def one_run(timers, scenario):
+    # Starting on short timers saves the elections' seconds.
+    with Network("xdp") as net:
+        fail = scenario(net)
+        net.start()
+        net.timers = TIMERS[timers]
+        for router in net.running_routers:
+            router.reload()
+        sender, member = net.nodes["source"].sender(GROUP), net.nodes["member"].join(GROUP)
+        converge([sender], [member])
+        gap, = measure_outage(sender, [member], fail, WATCH[timers])
+        return gap.seconds * 1000, gap.duplicated
+
+
+def failures(chosen=FAILURES):
+    context = multiprocessing.get_context("fork")
+    with concurrent.futures.ProcessPoolExecutor(AT_ONCE, context) as pool:
+        started = [[pool.submit(one_run, timers, scenario) for _ in range(RUNS)]
+                   for _, timers, scenario in chosen]
+        results = [list(zip(*(run.result() for run in runs))) for runs in started]
+    return [{"failure": name, "timers": timers, "milliseconds": gaps, "duplicated": copies}
+            for (name, timers, _), (gaps, copies) in zip(chosen, results)]
+
+
+def false_failures(router):
+    """A parent or DR taken for dead is logged, and a child taken for dead is flushed."""
+    return (sum(map(router.daemon.log().count, ALARMS))
+            + control_rig.messages(router, "sent")["flush_tree"])
+
+
+def under_load(net, load):
+    """load() returns a description of itself."""
+    def totals():
+        return (sum(map(false_failures, net.running_routers)),
+                sum(router.counter("drop_lease_expired") for router in net.running_routers))
+
+    net.timers = {**net.timers, **FAST_TIMERS}
+    for router in net.running_routers:
+        router.reload()
+    before, description, after = totals(), load(), totals()
+    return {"load": description, "false_failures": after[0] - before[0],
+            "lease_drops": after[1] - before[1]}
+
+
+def packet_load():
+    with CbtdXdp(FAMILY, width=4) as rig:
+        def flood():
+            frame, bursts, packets = rig.multicast(4, 64), 256, 0
+            end = time.monotonic() + LOAD_SECONDS
+            while time.monotonic() < end:
+                rig.cost(frame, 4, bursts)
+                packets += bursts * BURST
+            return f"{packets / LOAD_SECONDS:,.0f} packets a second to 4 outputs"
+
+        return under_load(rig.net, flood)
+
+
+def join_load():
+    with control_rig.row_of_routers({"holdtime": FAST_TIMERS["holdtime"]}) as row:
+        def burst():
+            groups = control_rig.groups_from(1, JOINS)
+            row.join(groups)
+            time.sleep(LOAD_SECONDS)
+            row.check_delivery(groups)
+            return f"{JOINS:,} joins at once, then held"
+
+        return under_load(row.leaf.network, burst)
+
+
+def run():
+    return {"failures": failures(), "loads": [packet_load(), join_load()],
+            "load_average": os.getloadavg()[0]}
