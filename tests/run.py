@@ -235,6 +235,7 @@ def main():
 
     total = Counter()
     with tempfile.TemporaryDirectory(prefix="cbtd-") as scratch:
+        os.chmod(scratch, 0o711)  # some tests run programs as nobody
         runner = Runner(arguments.build.resolve(), arguments.seeds, arguments.fuzz_seconds,
                         Path(scratch))
         try:

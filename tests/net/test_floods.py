@@ -101,14 +101,15 @@ def test_excess_is_counted_exactly_and_keepalives_have_their_own_allowance(tc_ne
 
 
 @pytest.mark.skipif(os.environ.get("CBTD_ASAN") == "1", reason="ASan maps its memory in advance")
-@pytest.mark.parametrize("max_groups, counter", [(2000, "group_limit"), (131072, "state_limit")])
+@pytest.mark.parametrize("max_groups, spare_mib, counter",
+                         [(2000, 16, "group_limit"), (131072, 4, "state_limit")])
 def test_reports_under_a_memory_cap_are_refused_and_harm_no_flow(tc_net, group, max_groups,
-                                                                 counter):
-    """Either the limit on groups comes first, or the end of memory does."""
+                                                                 spare_mib, counter):
+    """With room for the link's queue the limit on groups comes first; else memory ends first."""
     core, _, flooder, stream = flooded_chain(tc_net, group, f"max-groups {max_groups}")
     pid = core.daemon.process.pid
     data_pages = int(pathlib.Path(f"/proc/{pid}/statm").read_text().split()[5])
-    cap = data_pages * resource.getpagesize() + (4 << 20)
+    cap = data_pages * resource.getpagesize() + (spare_mib << 20)
     user = pathlib.Path(f"/proc/{pid}/status").read_text()
     uid, gid = (user.split(f"{name}:")[1].split()[0] for name in ("Uid", "Gid"))
     # As the daemon's own user, which needs no CAP_SYS_RESOURCE.

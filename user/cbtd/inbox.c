@@ -10,18 +10,20 @@ static size_t size_in_memory(const struct control_packet *packet)
     return sizeof(struct letter) + packet->size;
 }
 
+/* Keepalives have an account of their own, so that no other flood can fill it. */
+static size_t *account_of(struct inbox *inbox, link_id link, const struct control_packet *packet)
+{
+    return &inbox->bytes[link][packet->protocol == CONTROL_CBT && packet->size &&
+                               cbt_is_keepalive(packet->data[0] & 0xf)];
+}
+
 static bool has_room(struct inbox *inbox, link_id link, const struct control_packet *packet)
 {
-    if (inbox->bytes[link] < INBOX_RESERVE_BYTES)
-        return true;
+    size_t used = *account_of(inbox, link, packet);
 
-    bool may_share = inbox->total_bytes < INBOX_SHARED_BYTES &&
-                     headroom_allows(&inbox->headroom, size_in_memory(packet));
-    size_t limit = may_share ? INBOX_LINK_BYTES : INBOX_RESERVE_BYTES;
-
-    if (packet->protocol == CONTROL_CBT && packet->size && cbt_is_keepalive(packet->data[0] & 0xf))
-        limit += INBOX_RESERVE_BYTES;
-    return inbox->bytes[link] < limit;
+    return used < INBOX_RESERVE_BYTES ||
+           (used < INBOX_LINK_BYTES && inbox->total_bytes < INBOX_SHARED_BYTES &&
+            headroom_allows(&inbox->headroom, size_in_memory(packet)));
 }
 
 bool inbox_add(struct inbox *inbox, link_id link, int ifindex, const struct control_packet *packet)
@@ -35,7 +37,7 @@ bool inbox_add(struct inbox *inbox, link_id link, int ifindex, const struct cont
     letter->packet = *packet;
     letter->packet.data = memcpy(letter->data, packet->data, packet->size);
     DL_APPEND(inbox->queues[link], letter);
-    inbox->bytes[link] += size;
+    *account_of(inbox, link, packet) += size;
     inbox->total_bytes += size;
     linkset_add(&inbox->waiting, link);
     return true;
@@ -53,7 +55,7 @@ struct letter *inbox_take(struct inbox *inbox)
     struct letter *letter = inbox->queues[link];
 
     DL_DELETE(inbox->queues[link], letter);
-    inbox->bytes[link] -= size_in_memory(&letter->packet);
+    *account_of(inbox, link, &letter->packet) -= size_in_memory(&letter->packet);
     inbox->total_bytes -= size_in_memory(&letter->packet);
     if (!inbox->queues[link])
         linkset_remove(&inbox->waiting, link);

@@ -27,7 +27,8 @@ struct letter {
 /* It starts zeroed. */
 struct inbox {
     struct letter *queues[CBT_MAX_LINKS];
-    size_t bytes[CBT_MAX_LINKS], total_bytes;
+    size_t bytes[CBT_MAX_LINKS][2]; /* of other packets, and of keepalives */
+    size_t total_bytes;
     struct linkset waiting;
     link_id next_turn;
     struct headroom headroom;

@@ -96,8 +96,14 @@ static int limit(unsigned long long wanted, const struct identity *identity)
 
 bool privileges_drop(const struct identity *identity)
 {
+    int parent_death_signal = 0;
+
+    /* A change of user clears this signal, which whoever started the daemon may rely on. */
+    prctl(PR_GET_PDEATHSIG, &parent_death_signal);
+
     int error = limit(DAEMON_KEEPS, identity);
 
+    prctl(PR_SET_PDEATHSIG, parent_death_signal);
     if (error)
         log_error("cannot drop privileges to user %u: %s; grant CAP_SETUID and CAP_SETGID, or "
                   "start cbtd as the user that it is to run as",

@@ -3,10 +3,9 @@
  *
  * A raw socket hears only groups that the machine has joined, at 20 joins a socket, and only after
  * rp_filter; IGMPv1 and v2 reports go to any group. The packet socket is bound to ETH_P_IP on no
- * interface, which hooks it just ahead of the IP stack. It sees each packet once, after bridges,
- * bonds and VLANs have handed it to their upper device, and never sees the data that XDP or TC has
- * redirected. Bound to an interface it would come after the IP stack, which would then have to
- * clone every unicast packet.
+ * interface. It sees each packet once, after bridges, bonds and VLANs have handed it to their upper
+ * device, and never sees the data that XDP or TC has redirected. Linux 6.1 runs it ahead of the IP
+ * stack. Linux 6.18 runs it after, and so clones every packet that it routes (docs/performance.md).
  */
 #include "linux/sockets.h"
 
