@@ -78,6 +78,24 @@ def assert_unnoticed(wires):
         assert all(each.payload[4] == 0 for each in heard if each.kind == Cbt.HELLO), "an election"
 
 
+@pytest.mark.vm
+def test_programs_are_swapped_under_a_stream(net, group):
+    """Only in the VM does XDP sit in libxdp's dispatcher."""
+    net.timers.update(PATIENT)
+    router, source, member = chain(net, "router")
+    net.start()
+    sender, receiver = source.sender(group), member.join(group)
+    check_delivery([sender], [receiver])
+    with Stream(sender, [receiver]):
+        kill(router)
+        router.start()
+        assert "warm start" in router.daemon.log()
+    assert router.interface_status(member.link)["datapath"] == net.datapath
+    check_delivery([sender], [receiver])
+    router.stop()
+    assert traces(router, "member") == set()
+
+
 @pytest.mark.parametrize("end", [kill, hand_over])
 def test_leaf_transit_and_core_restart_unnoticed(net, group, end):
     net.timers.update(PATIENT)
