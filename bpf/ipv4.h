@@ -8,6 +8,7 @@
 
 #include <bpf/bpf_endian.h>
 
+#include "cbt_hash.h"
 #include "maps.h"
 
 #define IPV4_DONT_FRAGMENT 0x4000
@@ -210,12 +211,43 @@ CBT_INLINE bool destination_is_local(const struct packet *packet)
     return element(&local_ipv4, packet->destination);
 }
 
+/*
+ * The place of the core with the greatest hash; the first wins a tie. The function is global, so
+ * that the verifier walks the loop once, and the place rides in the score, so that its paths merge.
+ */
+__noinline int hash_to_core(const struct cbt_range_ipv4 *range, __u32 group)
+{
+    const __u32 last = CBT_MAX_RANGE_CORES - 1;
+    __u64 best = 0;
+
+    if (!range)
+        return 0;
+    for (__u32 i = 0; i <= last && i < range->core_count; i++) {
+        __u32 core = bpf_ntohl(*(const __be32 *)&range->cores[i].core);
+        __u64 score = (__u64)cbt_hash(group & range->hash_mask, core) << 32 | (last - i);
+
+        if (score > best)
+            best = score;
+    }
+    return (int)(last - (__u32)best);
+}
+
 CBT_INLINE struct cbt_core_ipv4 *find_core(const struct packet *packet)
 {
     struct cbt_range_key_ipv4 key = {.prefix_length = 32};
 
     *(__be32 *)&key.groups = packet->destination;
-    return bpf_map_lookup_elem(&cores_ipv4, &key);
+
+    struct cbt_range_ipv4 *range = bpf_map_lookup_elem(&cores_ipv4, &key);
+
+    if (!range)
+        return NULL;
+
+    __u64 place = range->core_count > 1 ? hash_to_core(range, bpf_ntohl(packet->destination)) : 0;
+
+    /* Keeps the bound below where the verifier sees it. */
+    asm volatile("" : "+r"(place));
+    return &range->cores[place % CBT_MAX_RANGE_CORES];
 }
 
 CBT_INLINE bool source_is_in_first_subnet(const struct packet *packet, const struct cbt_link *link)

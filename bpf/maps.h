@@ -52,13 +52,13 @@ TABLE_OF(HASH, __u32, __u32, CBT_MAX_LINKS) link_ids SEC(".maps");
 TABLE_OF(LPM_TRIE, struct cbt_on_link_key_ipv4, enum cbt_prefix_use,
          2 * CBT_MAX_LINKS * (CBT_MAX_LINK_PREFIXES + CBT_MAX_SOURCES + CBT_MAX_BOUNDARIES))
 on_link_ipv4 SEC(".maps");
-TABLE_OF(LPM_TRIE, struct cbt_range_key_ipv4, struct cbt_core_ipv4, 2 * CBT_MAX_CORE_MAPPINGS)
+TABLE_OF(LPM_TRIE, struct cbt_range_key_ipv4, struct cbt_range_ipv4, 2 * CBT_MAX_MAPPINGS_IN_USE)
 cores_ipv4 SEC(".maps");
 TABLE_OF(HASH, struct cbt_ipv4, bool, 2 * CBT_MAX_LOCAL_ADDRESSES) local_ipv4 SEC(".maps");
 TABLE_OF(LPM_TRIE, struct cbt_source_key_ipv4, bool, 2 * CBT_MAX_TUNNEL_SOURCES)
 tunnel_sources_ipv4 SEC(".maps");
 
-ARRAY_OF(PERCPU_ARRAY, struct cbt_next_hop_check, CBT_MAX_CORE_MAPPINGS)
+ARRAY_OF(PERCPU_ARRAY, struct cbt_next_hop_check, CBT_MAX_MAPPINGS_IN_USE)
 next_hop_checks SEC(".maps");
 
 ARRAY_OF(PERCPU_ARRAY, struct cbt_control_counters, CBT_MAX_LINKS) link_control SEC(".maps");

@@ -7,6 +7,7 @@
 #define CBT_MAX_TUNNEL_SOURCES 1024
 /* Pairs of a range and a core: this many static ones, and as many learned. */
 #define CBT_MAX_CORE_MAPPINGS 1024
+#define CBT_MAX_MAPPINGS_IN_USE 2048
 /* The cores that one range is hashed over. */
 #define CBT_MAX_RANGE_CORES 16
 /* On-link prefixes of one link in one family. */

@@ -190,6 +190,13 @@ struct cbt_core_ipv4 {
     struct cbt_ipv4 core, source;
 };
 
+/* One value, so that a packet sees a range's old cores or its new ones and never a mixture. */
+struct cbt_range_ipv4 {
+    __u32 hash_mask; /* in host order */
+    __u32 core_count;
+    struct cbt_core_ipv4 cores[CBT_MAX_RANGE_CORES]; /* the greatest address first */
+};
+
 struct cbt_traffic {
     __u64 packets, bytes;
 };

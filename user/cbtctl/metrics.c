@@ -122,6 +122,29 @@ static void print_roles(const json_t *interfaces)
     }
 }
 
+static void print_cores(const json_t *cores)
+{
+    static const struct metric gauges[] = {
+        {"core_in_use", "Whether groups of the range map to the core.", "in_use"},
+        {"core_alive", "Whether a ranked core answers probes.", "alive"},
+        {"core_expires_seconds", "Time until a learned core expires.", "expires"},
+        {0},
+    };
+    json_t *row;
+    size_t i;
+
+    for (const struct metric *metric = gauges; metric->name; metric++) {
+        declare(metric);
+        json_array_foreach(cores, i, row) {
+            if (!json_is_null(json_object_get(row, metric->field)))
+                sample(metric,
+                       LABELS("core", text_of(row, "core"), "range", text_of(row, "group"),
+                              "origin", text_of(row, "origin")),
+                       json_object_get(row, metric->field));
+        }
+    }
+}
+
 static void print_totals(const json_t *totals)
 {
     static const struct metric drops = {"datapath_drops_total",
@@ -201,13 +224,15 @@ bool run_metrics(const struct invocation *invocation)
     const char *path = invocation->socket_path;
     json_t *status = reply_fetch_rows(path, "show status");
     json_t *interfaces = status ? reply_fetch_rows(path, "show interfaces") : NULL;
-    json_t *counters = interfaces ? reply_fetch_rows(path, "show counters") : NULL;
+    json_t *cores = interfaces ? reply_fetch_rows(path, "show cores") : NULL;
+    json_t *counters = cores ? reply_fetch_rows(path, "show counters") : NULL;
     bool success = counters != NULL;
 
     if (success) {
         print_status(json_array_get(status, 0));
         print_families(json_object_get(json_array_get(status, 0), "families"));
         print_roles(interfaces);
+        print_cores(cores);
         print_totals(json_array_get(counters, 0));
         json_array_remove(counters, 0);
         print_traffic(counters);
@@ -215,6 +240,7 @@ bool run_metrics(const struct invocation *invocation)
     }
     json_decref(status);
     json_decref(interfaces);
+    json_decref(cores);
     json_decref(counters);
     return success;
 }

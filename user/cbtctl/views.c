@@ -107,6 +107,15 @@ static void write_route(FILE *cell, const json_t *value, const json_t *row)
     }
 }
 
+static void write_core_state(FILE *cell, const json_t *in_use, const json_t *row)
+{
+    fputs(json_is_true(in_use) ? "in use" : "standby", cell);
+    if (is_true(row, "held_down"))
+        fputs(" (held down)", cell);
+    else if (json_is_boolean(json_object_get(row, "alive")))
+        fputs(is_true(row, "alive") ? " (alive)" : " (no answer)", cell);
+}
+
 void draw_interfaces(struct reply *reply)
 {
     static const struct column columns[] = {
@@ -162,11 +171,15 @@ void draw_cores(struct reply *reply)
         {"GROUPS", "group", write_plain, false},
         {"CORE", "core", write_plain, false},
         {"ORIGIN", "origin", write_plain, false},
+        {"RANK", "rank", write_plain, true},
+        {"PRIORITY", "priority", write_plain, true},
+        {"STATE", "in_use", write_core_state, false},
+        {"EXPIRES", "expires", write_age, true},
         {"ROUTE", "route", write_route, false},
         {0},
     };
 
-    table_draw_reply(reply, columns, "No core is configured.");
+    table_draw_reply(reply, columns, "No core is configured or learned.");
 }
 
 /* Defaults come as comments, so that the output is a file that means the same. */

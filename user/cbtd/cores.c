@@ -121,7 +121,7 @@ static bool refresh_tunnel_sources(struct daemon *daemon)
     return datapath_set_tunnel_sources(daemon->datapath, sources, config->tunnel_source_count) == 0;
 }
 
-static void describe(struct daemon *daemon, const struct core_mapping *mapping,
+static void describe(struct daemon *daemon, const struct mapping_row *mapping,
                      struct datapath_core *entry)
 {
     struct fib_route route;
@@ -131,6 +131,7 @@ static void describe(struct daemon *daemon, const struct core_mapping *mapping,
     memset(entry, 0, sizeof(*entry));
     entry->groups = mapping->groups;
     entry->core = mapping->core;
+    entry->hash_mask_length = mapping->hash_mask_length;
     entry->is_local = route.local;
     if (route.path_count == 0 ||
         fib_source(daemon->fib, &mapping->core, route.paths[0].ifindex, &entry->source) < 0)
@@ -162,23 +163,57 @@ static void report_route(struct daemon *daemon, const struct datapath_core *entr
                                                            : ", which has no interface statement");
 }
 
+static bool is_listed(const struct cores *cores, const struct datapath_core *entry)
+{
+    for (size_t i = 0; i < cores->entry_count; i++) {
+        if (memcmp(entry, &cores->entries[i], sizeof(*entry)) == 0)
+            return true;
+    }
+    return false;
+}
+
+/* For the caller to free. NULL without memory. */
+static struct datapath_core *list_entries(struct daemon *daemon, size_t *count)
+{
+    size_t room = 1;
+
+    for_each_instance(instance, daemon)
+        room += router_mappings(instance->router)->count;
+
+    struct datapath_core *entries = calloc(room, sizeof(*entries));
+
+    *count = 0;
+    for_each_instance(instance, daemon) {
+        const struct mapping_table *table = router_mappings(instance->router);
+
+        for (size_t i = 0; entries && i < table->count; i++) {
+            if (table->rows[i].in_use)
+                describe(daemon, &table->rows[i], &entries[(*count)++]);
+        }
+    }
+    return entries;
+}
+
 static bool refresh_entries(struct daemon *daemon)
 {
-    const struct config *config = daemon->config;
     struct cores *cores = &daemon->cores;
-    bool same = cores->installed;
+    size_t count;
+    struct datapath_core *entries = list_entries(daemon, &count);
 
-    for (size_t i = 0; i < config->core_count; i++) {
-        struct datapath_core entry;
+    if (!entries)
+        return false;
 
-        describe(daemon, &config->cores[i].mapping, &entry);
-        if (memcmp(&entry, &cores->entries[i], sizeof(entry)) == 0)
-            continue;
-        memcpy(&cores->entries[i], &entry, sizeof(entry));
-        report_route(daemon, &entry);
-        same = false;
+    bool same = cores->installed && count == cores->entry_count &&
+                memcmp(entries, cores->entries, count * sizeof(*entries)) == 0;
+
+    for (size_t i = 0; !same && i < count; i++) {
+        if (!is_listed(cores, &entries[i]))
+            report_route(daemon, &entries[i]);
     }
-    return same || datapath_set_cores(daemon->datapath, cores->entries, config->core_count) == 0;
+    free(cores->entries);
+    cores->entries = entries;
+    cores->entry_count = count;
+    return same || datapath_set_cores(daemon->datapath, entries, count) == 0;
 }
 
 void cores_refresh(struct daemon *daemon)
@@ -219,9 +254,7 @@ static bool give_all_mappings(struct daemon *daemon)
 
 bool cores_start(struct daemon *daemon)
 {
-    /* Room for any later configuration, so that a reload cannot fail half way. */
-    daemon->cores.entries = calloc(CBT_MAX_CORE_MAPPINGS, sizeof(*daemon->cores.entries));
-    return daemon->cores.entries && give_all_mappings(daemon);
+    return give_all_mappings(daemon);
 }
 
 void cores_reload(struct daemon *daemon)

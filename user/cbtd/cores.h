@@ -10,8 +10,9 @@
 struct daemon;
 
 struct cores {
-    struct datapath_core *entries; /* one for each core statement, in their order */
-    struct addr *local;            /* this machine's addresses, sorted */
+    struct datapath_core *entries; /* one for each mapping in use */
+    size_t entry_count;
+    struct addr *local; /* this machine's addresses, sorted */
     size_t local_count;
     bool installed; /* the data plane holds both lists as they are here */
     struct log_limit route_limit;

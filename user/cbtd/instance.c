@@ -67,6 +67,13 @@ static void remember(void *context, const struct cbt_memory_key *key,
         daemon->faults[FAULT_DATAPATH_FAILED]++;
 }
 
+/* A job, since one event may change many ranges in turn. */
+static void follow_mappings(void *context, const struct mapping_table *table)
+{
+    (void)table;
+    job_schedule(&((struct instance *)context)->daemon->jobs[JOB_ROUTES], 0);
+}
+
 /* As in "eth0: 239.1.1.1: refused: wrong CBT checksum (10.0.0.2)". */
 static void describe_event(const struct daemon *daemon, const struct proto_event *event, char *line,
                            size_t size)
@@ -136,8 +143,8 @@ static usec_t read_wall_clock(void *context)
 bool instances_start(struct daemon *daemon)
 {
     struct instance *instance = &daemon->instances[FAMILY_IPV4];
-    struct host host = {instance,  send_packet, find_route, set_forwarding, set_dr,
-                        log_event, remember,    NULL,       find_source};
+    struct host host = {instance,  send_packet, find_route,      set_forwarding, set_dr,
+                        log_event, remember,    follow_mappings, find_source};
     struct router_config config = {
         .family = FAMILY_IPV4,
         .wall_clock = read_wall_clock,

@@ -52,6 +52,9 @@ struct report_type {
 extern const struct report_type interfaces_report, groups_report, members_report, cores_report,
     counters_report, config_report, status_report, reload_report, why_report;
 
+/* By enum group_obstacle. */
+extern const char *const obstacle_names[];
+
 const struct report_type *report_type_named(const char *name);
 bool report_begin(struct report *report, struct daemon *daemon, const struct request *request);
 enum row_status report_next(struct report *report, json_t **row);

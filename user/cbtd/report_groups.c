@@ -1,7 +1,7 @@
-/* "show groups", "show members" and "show cores". */
+/* "show groups" and "show members". */
 #include "cbtd/report.h"
 
-static const char *const obstacle_names[] = {
+const char *const obstacle_names[] = {
     [OBSTACLE_NO_CORE] = "no-core",
     [OBSTACLE_NO_ROUTE] = "no-route",
     [OBSTACLE_OTHER_INTERFACE] = "route-not-cbt",
@@ -117,36 +117,3 @@ static enum row_status next_member(struct report *report, json_t **out)
 }
 
 const struct report_type members_report = {"members", begin_members, next_member, list_members};
-
-static enum row_status next_core(struct report *report, json_t **out)
-{
-    const char *const route_names[] = {
-        [ROUTE_NONE] = obstacle_names[OBSTACLE_NO_ROUTE],
-        [ROUTE_LOCAL] = "local",
-        [ROUTE_VIA] = "reachable",
-        [ROUTE_OTHER_INTERFACE] = obstacle_names[OBSTACLE_OTHER_INTERFACE],
-        [ROUTE_OTHER_FAMILY] = obstacle_names[OBSTACLE_OTHER_FAMILY],
-    };
-    struct daemon *daemon = report->daemon;
-    struct route route;
-
-    if (report_is_outdated(report) || report->position >= daemon->config->core_count)
-        return ROW_END;
-
-    const struct core_mapping *mapping = &daemon->config->cores[report->position].mapping;
-    json_t *row = *out = json_object(), *paths = json_array();
-
-    cores_find_route(daemon, &mapping->core, &route);
-    for (unsigned i = 0; i < route.path_count; i++)
-        json_array_append_new(paths, json_pack("{so so}", "interface",
-                                               json_link_name(daemon, route.paths[i].link),
-                                               "next_hop", json_address(&route.paths[i].next_hop)));
-    json_object_set_new(row, "core", json_address(&mapping->core));
-    json_object_set_new(row, "group", json_string(prefix_text(&mapping->groups).text));
-    json_object_set_new(row, "origin", json_string("static"));
-    json_object_set_new(row, "route", json_string(route_names[route.kind]));
-    json_object_set_new(row, "paths", paths);
-    return ROW_READY;
-}
-
-const struct report_type cores_report = {"cores", NULL, next_core, NULL};

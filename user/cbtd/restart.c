@@ -31,6 +31,8 @@ bool restart_finish(struct daemon *daemon)
         router_restore(instance->router, clock_now(), rows, count);
         groups += router_group_count(instance->router);
     }
+    /* The new programs must know the learned cores before their first packet. */
+    cores_refresh(daemon);
     if (datapath_take_over(daemon->datapath, keep_lease, daemon) < 0)
         return false;
     links_announce(daemon);

@@ -56,12 +56,12 @@ static bool range_is_routed(struct why *why)
     return false;
 }
 
-/* The interface that the kernel's route to a configured core leaves by, or NULL. */
+/* The interface that the kernel's route to a core in use leaves by, or NULL. */
 static const char *interface_towards(const struct why *why, const struct addr *core)
 {
     const struct daemon *daemon = why->daemon;
 
-    for (size_t i = 0; i < daemon->config->core_count; i++) {
+    for (size_t i = 0; i < daemon->cores.entry_count; i++) {
         const struct datapath_core *entry = &daemon->cores.entries[i];
         const struct device *device = devices_find(daemon->devices, (int)entry->ifindex);
 
@@ -290,6 +290,7 @@ static void explain(struct why *why, const char *interface)
     if (!range_is_routed(why) || (*interface && !why_interface_is_usable(why, interface)))
         return;
     look_up_group(why);
+    why_explain_core(why);
     if (why->status.state == GROUP_ON_TREE)
         explain_tree(why);
     else

@@ -24,6 +24,8 @@ PRINTF_LIKE(5)
 void why_say(struct why *why, const char *reason, const char *interface, const char *advice,
              const char *format, ...);
 
+/* Says nothing if no mapping covers the group. */
+void why_explain_core(struct why *why);
 /* The boundary of the statement that holds the group, or NULL. */
 const struct prefix *why_boundary(const struct why *why, const struct interface_config *statement);
 /* False if the interface carries nothing of the group, so that its tree is beside the point. */

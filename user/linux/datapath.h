@@ -112,10 +112,14 @@ int datapath_set_dr(struct datapath *datapath, link_id id, enum family family, b
 int datapath_set_group(struct datapath *datapath, const struct addr *address,
                        const struct forwarding *forwarding);
 
-/* A core mapping, and the way to that core for packets from non-member senders. */
+/*
+ * A core mapping, and the way to that core for packets from non-member senders. In a list, the
+ * cores of one range stand together, the greatest address first.
+ */
 struct datapath_core {
     struct prefix groups;
     struct addr core;
+    uint8_t hash_mask_length;
     bool is_local;        /* this router is the core; the rest is then unused */
     unsigned ifindex;     /* any interface, or 0 if there is no route */
     struct addr next_hop; /* of either family; the core itself when that is on the link */

@@ -2,6 +2,7 @@
 #include <net/if_arp.h>
 #include <stdio.h>
 
+#include "cbt_hash.h"
 #include "linux/datapath_private.h"
 
 struct on_link_row {
@@ -11,7 +12,7 @@ struct on_link_row {
 
 struct core_row {
     struct cbt_range_key_ipv4 key;
-    struct cbt_core_ipv4 value;
+    struct cbt_range_ipv4 value;
 };
 
 struct source_row {
@@ -250,21 +251,41 @@ int datapath_set_dr(struct datapath *datapath, link_id id, enum family family, b
     return 0;
 }
 
-static void describe_core(const struct datapath_core *core, struct core_row *row)
+static void describe_core(const struct datapath_core *core, struct cbt_core_ipv4 *value)
 {
-    struct cbt_path *path = &row->value.path;
+    struct cbt_path *path = &value->path;
     enum family hop_family = addr_family(&core->next_hop);
 
-    row->key = (struct cbt_range_key_ipv4){core->groups.length, network_of(&core->groups)};
-    row->value.core = to_ipv4(&core->core);
+    value->core = to_ipv4(&core->core);
     path->is_local = core->is_local;
     if (core->is_local || !core->ifindex)
         return;
-    row->value.source = to_ipv4(&core->source);
+    value->source = to_ipv4(&core->source);
     path->ifindex = core->ifindex;
     path->mtu = core->mtu;
     path->next_hop_is_ipv6 = hop_family == FAMILY_IPV6;
     memcpy(path->next_hop, addr_wire(&core->next_hop), family_addr_size(hop_family));
+}
+
+/* Takes the cores of the first range, and returns how many that is. */
+static size_t describe_range(struct datapath *datapath, const struct datapath_core *cores,
+                             size_t count, size_t first_number, struct core_row *row)
+{
+    size_t taken = 0;
+
+    row->key = (struct cbt_range_key_ipv4){cores->groups.length, network_of(&cores->groups)};
+    row->value.hash_mask = cbt_hash_mask(cores->hash_mask_length);
+    for (; taken < count && prefix_equal(&cores[taken].groups, &cores->groups); taken++) {
+        if (taken >= CBT_MAX_RANGE_CORES)
+            continue;
+
+        struct cbt_core_ipv4 *value = &row->value.cores[row->value.core_count++];
+
+        describe_core(&cores[taken], value);
+        value->path.digest = datapath_hash(datapath, value, sizeof(*value));
+        value->path.number = (first_number + taken) % CBT_MAX_MAPPINGS_IN_USE;
+    }
+    return taken;
 }
 
 int datapath_set_cores(struct datapath *datapath, const struct datapath_core *cores, size_t count)
@@ -274,15 +295,11 @@ int datapath_set_cores(struct datapath *datapath, const struct datapath_core *co
     int error = -ENOMEM;
 
     if (rows) {
-        for (size_t i = 0; i < count; i++) {
-            if (addr_family(&cores[i].core) != FAMILY_IPV4)
-                continue;
-
-            struct core_row *row = &rows[used];
-
-            describe_core(&cores[i], row);
-            row->value.path.digest = datapath_hash(datapath, row, sizeof(*row));
-            row->value.path.number = used++ % CBT_MAX_CORE_MAPPINGS;
+        for (size_t at = 0; at < count;) {
+            if (addr_family(&cores[at].core) == FAMILY_IPV4)
+                at += describe_range(datapath, &cores[at], count - at, at, &rows[used++]);
+            else
+                at++;
         }
         error = map_rows_replace(&datapath->cores, MAP_FD(datapath, cores_ipv4),
                                  LAYOUT_OF(core_row), rows, used);
