@@ -23,6 +23,17 @@ local fields = {
     option_value = ProtoField.bytes("cbt.option.value", "Value"),
     padding = ProtoField.bytes("cbt.padding", "Padding"),
     group_count = ProtoField.uint16("cbt.group_count", "Groups listed"),
+    probe = ProtoField.bool("cbt.probe", "Core probe"),
+    fragment_tag = ProtoField.uint16("cbt.fragment_tag", "Fragment tag", base.HEX),
+    hash_mask_len = ProtoField.uint8("cbt.hash_mask_len", "Hash mask length"),
+    bsr_priority = ProtoField.uint8("cbt.bsr_priority", "BSR priority"),
+    range_count = ProtoField.uint8("cbt.range_count", "Ranges listed"),
+    range_flags = ProtoField.uint8("cbt.range.flags", "Range flags", base.HEX),
+    range_len = ProtoField.uint8("cbt.range.len", "Range length"),
+    core_total = ProtoField.uint8("cbt.core_total", "Cores in the range"),
+    core_count = ProtoField.uint8("cbt.core_count", "Cores in this fragment"),
+    holdtime = ProtoField.uint16("cbt.holdtime", "Holdtime in seconds"),
+    priority = ProtoField.uint8("cbt.priority", "Core priority"),
     auth = ProtoField.none("cbt.auth", "Signature"),
     key_id = ProtoField.uint32("cbt.auth.key_id", "Key ID"),
     sequence = ProtoField.uint64("cbt.auth.sequence", "Sequence number"),
@@ -43,6 +54,7 @@ local problems = {
     option = problem("bad_option", "Option overruns the message"),
     list = problem("bad_list", "Group list is not whole addresses"),
     group = problem("bad_group", "Group is not a multicast address"),
+    encoding = problem("bad_encoding", "Encoded address of another family or encoding"),
     checksum = problem("bad_checksum", "Bad checksum", expert.group.CHECKSUM),
 }
 
@@ -160,20 +172,97 @@ local function options(reader)
     return true
 end
 
--- Sections 7.2 to 7.8.
+-- The bodies of types 7 and 8 are those of RFC 5059 sections 4.1 and 4.2.
+
+local bsr = address("bsr", "Bootstrap router")
+local range_address = address("range", "Group range")
+
+-- With no name, the bytes are reserved.
+local function number(reader, size, name)
+    if left(reader) < size then
+        return flag(reader, "truncated")
+    end
+    local range = take(reader, size)
+    if name then
+        reader.tree:add(fields[name], range)
+    end
+    return range:uint()
+end
+
+-- An address family as IANA numbers it, and the native encoding.
+local function encoding(reader)
+    local value = number(reader, 2)
+    return value and (value == (reader.addr_len == 4 and 0x100 or 0x200) or flag(reader, "encoding"))
+end
+
+local function encoded_range(reader)
+    return encoding(reader) and number(reader, 1, "range_flags") and number(reader, 1, "range_len")
+        and range_address(reader, true)
+end
+
+local function times(count, part, reader)
+    for _ = 1, count do
+        if not part(reader) then
+            return false
+        end
+    end
+    return true
+end
+
+local function listed_core(reader)
+    return encoding(reader) and core(reader, true) and number(reader, 2, "holdtime")
+        and number(reader, 1, "priority") and number(reader, 1)
+end
+
+local function range_with_cores(reader)
+    local count = encoded_range(reader) and number(reader, 1, "core_total")
+        and number(reader, 1, "core_count")
+    return count and number(reader, 2) and times(count, listed_core, reader)
+end
+
+local function core_set(reader)
+    local sound = number(reader, 2, "fragment_tag") and number(reader, 1, "hash_mask_len")
+        and number(reader, 1, "bsr_priority") and encoding(reader) and bsr(reader)
+    while sound and left(reader) > 0 do
+        sound = range_with_cores(reader)
+    end
+    return sound
+end
+
+local function candidacy(reader)
+    local count = number(reader, 1, "range_count")
+    return count and number(reader, 1, "priority") and number(reader, 2, "holdtime")
+        and encoding(reader) and core(reader) and times(count, encoded_range, reader)
+end
+
+local ttl, hop_limit = Field.new("ip.ttl"), Field.new("ipv6.hlim")
+
+-- A keepalive stays on its link. An echo that may cross routers is a core probe or its answer.
+local function probe(reader)
+    local hops = ttl() or hop_limit()
+    if hops and hops.value > 1 then
+        reader.tree:add(fields.probe, true):set_generated()
+        reader.info:append(" (core probe)")
+    end
+    return true
+end
+
+-- Sections 7.2 to 7.8, and section 8.
 local messages = {
     [0] = {name = "HELLO", preference, options},
     [1] = {name = "JOIN_REQUEST", group, core, origin, options},
     [2] = {name = "JOIN_ACK", group, origin, options},
     [3] = {name = "QUIT_NOTIFICATION", group, origin},
-    [4] = {name = "ECHO_REQUEST", origin},
-    [5] = {name = "ECHO_REPLY", origin, groups},
+    [4] = {name = "ECHO_REQUEST", probe, origin},
+    [5] = {name = "ECHO_REPLY", probe, origin, groups},
     [6] = {name = "FLUSH_TREE", some_groups},
+    [7] = {name = "BOOTSTRAP", core_set},
+    [8] = {name = "CANDIDATE_CORE_ADVERTISEMENT", candidacy},
 }
 
 local type_names = {}
-for number, message in pairs(messages) do
-    type_names[number] = message.name
+for code, message in pairs(messages) do
+    type_names[code] = message.name
 end
 fields.type = ProtoField.uint8("cbt.type", "Type", base.DEC, type_names, 0x0f)
 cbt.fields = fields

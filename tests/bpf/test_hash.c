@@ -105,7 +105,7 @@ TEST(a_core_takes_tunnelled_packets_only_for_its_own_groups)
         bool is_own = addr_equal(router_core_of(router, &group), local);
 
         if (is_own)
-            expect_dropped(frame, CBT_COUNT_DROP_NO_TREE);
+            expect_consumed(frame, CBT_COUNT_DROP_NO_TREE);
         else
             expect_passed_up(frame);
         own += is_own;

@@ -10,8 +10,9 @@ from scene import chain
 
 
 def findings(router, *words):
-    """By reason, as the daemon gives them."""
-    return {row["reason"]: row for row in router.daemon.ask(" ".join(["why", *words]))}
+    """By reason, as the daemon gives them. test_mapping.py covers the choice of core."""
+    return {row["reason"]: row for row in router.daemon.ask(" ".join(["why", *words]))
+            if row["reason"] != "core-by-range"}
 
 
 def expect(router, words, *reasons):

@@ -18,7 +18,9 @@ PROBLEMS = ["truncated", "bad_version", "bad_type", "bad_addr_len", "bad_option"
             "bad_group", "bad_checksum"]
 FIELDS = ["type", "checksum.status", "preference", "group", "core", "origin", "group6", "core6",
           "origin6", "group_count", "option.type", "option.value", "auth.key_id", "auth.sequence",
-          "auth.mac", *PROBLEMS]
+          "auth.mac", "probe", "fragment_tag", "hash_mask_len", "bsr_priority", "bsr", "range",
+          "range.len", "range_count", "core_total", "core_count", "holdtime", "priority",
+          "bad_encoding", *PROBLEMS]
 
 
 def dissect(packets, snap_length=65535):
@@ -110,3 +112,38 @@ def test_options_long_addresses_and_malformed_packets(family, group):
     assert all("truncated" in names for names in flagged[len(faults):][:15])
     assert dissect([in_ipv4(join())], snap_length=30) == [
         {"type": ["1"], "checksum.status": ["2"], "group": [group]}]
+
+
+def test_bootstrap_messages_and_probes(family):
+    def unicast(address):
+        return b"\1\0" + family.pack(address)
+
+    def groups(address, length):
+        return bytes([1, 0, 0, length]) + family.pack(address)
+
+    def routed(kind, *addresses, tail=b"", ttl=64):
+        message = cbt_message(family, kind, *addresses, tail=tail)
+        return ip_packet(CBT, "10.0.0.1", "10.0.0.2", message, ttl)
+
+    head = b"\x12\x34\x1e\x40" + unicast("10.0.0.9")
+    core_set = (head + groups("239.0.0.0", 8) + b"\3\2\0\0"
+                + unicast("10.0.0.3") + b"\0\x96\xc0\0" + unicast("10.0.0.4") + b"\0\5\7\0"
+                + groups("238.1.0.0", 16) + b"\0\0\0\0")
+    candidacy = b"\1\7\0\x96" + unicast("10.0.0.3") + groups("239.0.0.0", 8)
+    flooded, advertised, probe, answer, keepalive, foreign, *cut = dissect([
+        routed(7, tail=core_set), routed(8, tail=candidacy), routed(Cbt.ECHO_REQUEST, "10.0.0.1"),
+        routed(Cbt.ECHO_REPLY, "10.0.0.1"), routed(Cbt.ECHO_REQUEST, "10.0.0.1", ttl=1),
+        routed(7, tail=head + b"\2" + core_set[len(head) + 1:]),
+        *(routed(7, tail=core_set[:size]) for size in range(len(head) + 1, len(core_set) - 12)),
+        *(routed(8, tail=candidacy[:size]) for size in range(len(candidacy)))])
+
+    assert flooded == {
+        "type": ["7"], "checksum.status": ["1"], "fragment_tag": ["0x1234"], "bsr": ["10.0.0.9"],
+        "hash_mask_len": ["30"], "bsr_priority": ["64"], "range": ["239.0.0.0", "238.1.0.0"],
+        "range.len": ["8", "16"], "core_total": ["3", "0"], "core_count": ["2", "0"],
+        "core": ["10.0.0.3", "10.0.0.4"], "holdtime": ["150", "5"], "priority": ["192", "7"]}
+    assert advertised == {
+        "type": ["8"], "checksum.status": ["1"], "range_count": ["1"], "priority": ["7"],
+        "holdtime": ["150"], "core": ["10.0.0.3"], "range": ["239.0.0.0"], "range.len": ["8"]}
+    assert ["probe" in row for row in (probe, answer, keepalive)] == [True, True, False]
+    assert "bad_encoding" in foreign and all("truncated" in row for row in cut)
