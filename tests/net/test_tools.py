@@ -227,8 +227,8 @@ def test_tables_and_json_tell_the_same_state(tc_net, group):
     assert pick(shown("members"), "LEARNED") == [("static",), ("IGMPv3",)]
 
     assert pick(leaf.show("cores"), "core", "group", "origin", "route") == [
-        (core.address, "224.0.0.0/4", "static", "reachable"),
-        ("10.254.0.1", "238.0.0.0/8", "static", "no-route")]
+        ("10.254.0.1", "238.0.0.0/8", "static", "no-route"),
+        (core.address, "224.0.0.0/4", "static", "reachable")]
     assert pick(table(core.daemon.ctl("show", "cores")), "ROUTE") == [("this router",)]
 
     source.sender(group, ttl=1).emit(3)

@@ -209,11 +209,11 @@ def test_counted_drops_are_told_apart_from_current_ones(tc_net, family, group):
     expect(router, group, "is-core", "forwarding", "ttl-too-low", "source-off-link")
     rows = json.loads(router.daemon.ctl("--json", "why", group))
     assert [(row["packets"], row["recent_packets"]) for row in rows] == \
-        [(None, None), (0, 0), (3, 0), (1, 0)]
+        [(None, None), (None, None), (0, 0), (3, 0), (1, 0)]
 
     asking = router.daemon.spawn_ctl("--json", "why", group)
     wait_until(lambda: sender.emit(1) and asking.poll() is not None, "the answer")
-    assert json.load(asking.stdout)[2]["recent_packets"] > 0
+    assert json.load(asking.stdout)[3]["recent_packets"] > 0
 
 
 def test_packets_too_big_for_an_output(tc_net, family, group):
@@ -233,4 +233,4 @@ def test_many_interfaces_still_give_few_lines(tc_net, group):
     router.statements += [f"interface eth{number}" for number in range(20)]
     tc_net.start()
     assert [row["reason"] for row in router.daemon.ask(f"why {group}")] == \
-        ["no-members", "no-tree", *["no-such-interface"] * 8, "more"]
+        ["core-by-range", "no-members", "no-tree", *["no-such-interface"] * 8, "more"]

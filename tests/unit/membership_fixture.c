@@ -95,7 +95,7 @@ void pass_time(usec_t duration)
 void hear(const char *source, struct bytes message)
 {
     uint8_t *data = exact_copy(message.data, message.size);
-    struct control_packet packet = {CONTROL_MEMBERSHIP, LAN,  ip(source),
+    struct control_packet packet = {CONTROL_MEMBERSHIP, LAN,  1,           ip(source),
                                     ip("224.0.0.22"),   data, message.size};
 
     membership_receive(lan.membership, &packet);

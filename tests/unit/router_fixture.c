@@ -283,8 +283,8 @@ void deliver(enum control_protocol protocol, link_id link, const char *source,
     uint8_t *data = exact_copy(bytes.data, bytes.size);
 
     router_receive(fixture.router, fixture.now,
-                   &(struct control_packet){protocol, link, named(source), named(destination), data,
-                                            bytes.size});
+                   &(struct control_packet){protocol, link, 1, named(source), named(destination),
+                                            data, bytes.size});
     free(data);
 }
 
