@@ -23,6 +23,7 @@ enum __attribute__((packed)) cbt_memory_kind {
     CBT_MEMORY_TREE,
     CBT_MEMORY_CHILD,
     CBT_MEMORY_CLAIM,
+    CBT_MEMORY_PROBE, /* read before all others; `group` is the core */
     CBT_MEMORY_KINDS,
 };
 
@@ -61,6 +62,10 @@ union cbt_memory_value {
         struct cbt_address claimant;
         bool yielded;
     } claim;
+    struct {
+        __u64 alive_since;
+        bool is_dead, is_held_down, first_life;
+    } probe;
 };
 
 struct cbt_memory {

@@ -10,6 +10,7 @@
 
 #include "cbtd/config_words.h"
 #include "linux/privileged.h"
+#include "proto/ranked.h"
 
 enum {
     HIGHEST_MAX_RTX = 100,
@@ -22,9 +23,37 @@ static bool parse_core_group(struct parser *parser, void *statement)
     return take_group_prefix(parser, &core->mapping.groups);
 }
 
+static bool parse_core_rank(struct parser *parser, void *statement)
+{
+    struct core_config *core = statement;
+    unsigned rank = 0;
+
+    if (!take_number(parser, 1, MAX_RANK, &rank))
+        return false;
+    core->mapping.rank = (uint8_t)rank;
+    return true;
+}
+
+static bool may_share_range(struct parser *parser, const struct core_mapping *core,
+                            const struct core_config *earlier)
+{
+    const char *expected = NULL;
+
+    if (!core->rank || !earlier->mapping.rank)
+        expected = "one for each range, or a rank for each";
+    else if (core->rank == earlier->mapping.rank)
+        expected = "another rank";
+    else if (addr_equal(&core->core, &earlier->mapping.core))
+        expected = "another address";
+    return !expected || parse_error(parser, "\"%s\" already has a core at %s:%u; expected %s",
+                                    prefix_text(&core->groups).text, earlier->place.file,
+                                    earlier->place.line, expected);
+}
+
 static bool parse_core(struct parser *parser)
 {
-    static const struct option_rule options[] = {{"group", parse_core_group, ONCE}};
+    static const struct option_rule options[] = {{"group", parse_core_group, ONCE},
+                                                 {"rank", parse_core_rank, ONCE}};
     struct config *config = parser->config;
     struct core_config core = {.place = parser->place};
 
@@ -36,10 +65,9 @@ static bool parse_core(struct parser *parser)
     for (size_t i = 0; i < config->core_count; i++) {
         const struct core_config *earlier = &config->cores[i];
 
-        if (prefix_equal(&earlier->mapping.groups, &core.mapping.groups))
-            return parse_error(
-                parser, "\"%s\" already has a core at %s:%u; expected one for each range",
-                prefix_text(&core.mapping.groups).text, earlier->place.file, earlier->place.line);
+        if (prefix_equal(&earlier->mapping.groups, &core.mapping.groups) &&
+            !may_share_range(parser, &core.mapping, earlier))
+            return false;
     }
     if (config->core_count == CBT_MAX_CORE_MAPPINGS)
         return parse_error(parser, "\"%s\" is one too many; expected at most %d core statements",

@@ -21,8 +21,9 @@ bool config_statement(const struct config *config, size_t index, char text[CONFI
     } else if (among(&index, config->core_count)) {
         const struct core_mapping *mapping = &config->cores[index].mapping;
 
-        snprintf(text, CONFIG_STATEMENT_SIZE, "core %s group %s", addr_text(&mapping->core).text,
-                 prefix_text(&mapping->groups).text);
+        snprintf(text, CONFIG_STATEMENT_SIZE, "core %s group %s%s%.0d",
+                 addr_text(&mapping->core).text, prefix_text(&mapping->groups).text,
+                 mapping->rank ? " rank " : "", mapping->rank);
         *place = config->cores[index].place;
     } else if (among(&index, config->join_count)) {
         snprintf(text, CONFIG_STATEMENT_SIZE, "join %s interface %s",

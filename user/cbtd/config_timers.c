@@ -25,6 +25,7 @@ static const struct ordering {
     {TIMER_transient_timeout, TIMER_rtx, "a join would be forgotten before it is sent again"},
     {TIMER_group_expire, TIMER_echo, "trees would expire between keepalives"},
     {TIMER_expected_reply, TIMER_echo, "every echo reply would count as late"},
+    {TIMER_core_hold_down, TIMER_core_timeout, "a core that fails again at once would be used"},
     /* RFC 3376 section 8.3 */
     {TIMER_query, TIMER_query_response, "hosts could not answer before the next query"},
 };

@@ -32,6 +32,8 @@
     X(JOIN_FROM_UPSTREAM, join_from_upstream, "join from the direction of the core")             \
     X(JOIN_LOOPED, join_looped, "join that came back to its originator")                         \
     X(JOIN_TIMED_OUT, join_timed_out, "join that was never acknowledged")                        \
+    X(PROBE_RATE_LIMIT, probe_rate_limit, "core probe over the limit on answers to one source")  \
+    X(PROBE_UNASKED, probe_unasked, "answer from an address that is not probed as a core")       \
     X(GROUP_LIMIT, group_limit, "group refused at the limit on groups")                          \
     X(STATE_LIMIT, state_limit, "state refused for lack of memory or at a table's limit")        \
     X(SEND_QUEUE_FULL, send_queue_full, "control message dropped from a full send queue")        \

@@ -13,19 +13,22 @@ enum event_level {
 };
 
 /* X(NAME, name, level, text) */
-#define PROTO_EVENTS(X)                                                                    \
-    X(REFUSED, refused, EVENT_WARNING, "refused")                                          \
-    X(DR_GAINED, dr_gained, EVENT_NOTICE, "now the designated router")                     \
-    X(DR_LOST, dr_lost, EVENT_NOTICE, "no longer the designated router")                   \
-    X(QUERIER_CHANGED, querier_changed, EVENT_NOTICE, "new querier")                       \
-    X(MEMBER_JOINED, member_joined, EVENT_DETAIL, "first member joined")                   \
-    X(MEMBER_LEFT, member_left, EVENT_DETAIL, "last member left")                          \
-    X(JOINING, joining, EVENT_DETAIL, "joining the tree")                                  \
-    X(ON_TREE, on_tree, EVENT_DETAIL, "on the tree")                                       \
-    X(OFF_TREE, off_tree, EVENT_DETAIL, "left the tree")                                   \
-    X(CHILD_ADDED, child_added, EVENT_DETAIL, "child added")                               \
-    X(CHILD_REMOVED, child_removed, EVENT_DETAIL, "child removed")                         \
-    X(PARENT_SILENT, parent_silent, EVENT_WARNING, "parent does not answer echo requests") \
+#define PROTO_EVENTS(X)                                                                      \
+    X(REFUSED, refused, EVENT_WARNING, "refused")                                            \
+    X(DR_GAINED, dr_gained, EVENT_NOTICE, "now the designated router")                       \
+    X(DR_LOST, dr_lost, EVENT_NOTICE, "no longer the designated router")                     \
+    X(QUERIER_CHANGED, querier_changed, EVENT_NOTICE, "new querier")                         \
+    X(MEMBER_JOINED, member_joined, EVENT_DETAIL, "first member joined")                     \
+    X(MEMBER_LEFT, member_left, EVENT_DETAIL, "last member left")                            \
+    X(JOINING, joining, EVENT_DETAIL, "joining the tree")                                    \
+    X(ON_TREE, on_tree, EVENT_DETAIL, "on the tree")                                         \
+    X(OFF_TREE, off_tree, EVENT_DETAIL, "left the tree")                                     \
+    X(CHILD_ADDED, child_added, EVENT_DETAIL, "child added")                                 \
+    X(CHILD_REMOVED, child_removed, EVENT_DETAIL, "child removed")                           \
+    X(PARENT_SILENT, parent_silent, EVENT_WARNING, "parent does not answer echo requests")   \
+    X(CORE_DOWN, core_down, EVENT_NOTICE, "core does not answer probes")                     \
+    X(CORE_UP, core_up, EVENT_NOTICE, "core answers probes")                                 \
+    X(CORE_CHANGED, core_changed, EVENT_NOTICE, "the range that starts here has a new core") \
     X(RIVAL_FORWARDER, rival_forwarder, EVENT_WARNING, "yielding to a rival that keeps forwarding")
 
 enum event_type {

@@ -12,19 +12,22 @@
 #define SHORTEST_LEASE (200 * MILLISECOND)
 
 /* X(field, name in the configuration, default); a derived default reads earlier ones from `t`. */
-#define INTERVALS(X)                                               \
-    X(hello, "hello-interval", 60 * SECOND)                        \
-    X(holdtime, "holdtime", 3 * SECOND)                            \
-    X(rtx, "rtx-interval", 5 * SECOND)                             \
-    X(echo, "echo-interval", 60 * SECOND)                          \
-    X(query, "query-interval", 125 * SECOND)                       \
-    X(query_response, "query-response-interval", 10 * SECOND)      \
-    X(last_member, "last-member-interval", 1 * SECOND)             \
-    X(join_timeout, "join-timeout", t->rtx * 7 / 2)                \
-    X(transient_timeout, "transient-timeout", t->rtx * 3 / 2)      \
-    X(cache_delete, "cache-del-timer", t->holdtime * 3 / 2)        \
-    X(group_expire, "group-expire-time", t->echo * 3 / 2)          \
-    X(lease, "lease", t->holdtime > SECOND ? t->holdtime : SECOND) \
+#define INTERVALS(X)                                                                    \
+    X(hello, "hello-interval", 60 * SECOND)                                             \
+    X(holdtime, "holdtime", 3 * SECOND)                                                 \
+    X(rtx, "rtx-interval", 5 * SECOND)                                                  \
+    X(echo, "echo-interval", 60 * SECOND)                                               \
+    X(query, "query-interval", 125 * SECOND)                                            \
+    X(query_response, "query-response-interval", 10 * SECOND)                           \
+    X(last_member, "last-member-interval", 1 * SECOND)                                  \
+    X(join_timeout, "join-timeout", t->rtx * 7 / 2)                                     \
+    X(transient_timeout, "transient-timeout", t->rtx * 3 / 2)                           \
+    X(cache_delete, "cache-del-timer", t->holdtime * 3 / 2)                             \
+    X(group_expire, "group-expire-time", t->echo * 3 / 2)                               \
+    X(lease, "lease", t->holdtime > SECOND ? t->holdtime : SECOND)                      \
+    X(core_probe, "core-probe-interval", t->echo < t->holdtime ? t->echo : t->holdtime) \
+    X(core_timeout, "core-timeout", t->core_probe * 2)                                  \
+    X(core_hold_down, "core-hold-down", (t->core_probe + t->core_timeout) * 10 / 3)     \
     X(expected_reply, "expected-reply-time", t->echo * 7 / 6)
 
 enum {

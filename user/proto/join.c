@@ -125,6 +125,7 @@ void join_receive(const struct arrival *join)
     struct branch *branch = branch_of(group, link);
 
     echo_note_child(join);
+    ranked_note_join(link->router, &join->message.group, &join->message.core);
     if (branch && echo_is_parent(branch, &join->source))
         tree_tear_down(link->router, group, WITHOUT_QUIT, "the parent is itself joining");
     if (!names_our_core(join, group)) {

@@ -226,15 +226,30 @@ static bool begin_table(const struct mapping_table *old, enum core_origin kept, 
     return table->rows != NULL;
 }
 
+static bool choose_everywhere(struct router *router, struct mapping_table *table)
+{
+    bool changed = false;
+
+    ranked_choose(router, table);
+    for (size_t at = 0; at < table->count;) {
+        struct span range = find_range(table, &table->rows[at].groups);
+
+        changed |= choose_in_range(range);
+        at += (size_t)(range.end - range.first);
+    }
+    return changed;
+}
+
+void mapping_reconsider(struct router *router)
+{
+    if (choose_everywhere(router, &router->mappings))
+        announce(router);
+}
+
 static void install(struct router *router, struct mapping_table table)
 {
     qsort(table.rows, table.count, sizeof(*table.rows), compare_rows);
-    for (size_t at = 0; at < table.count;) {
-        struct span range = find_range(&table, &table.rows[at].groups);
-
-        choose_in_range(range);
-        at += (size_t)(range.end - range.first);
-    }
+    choose_everywhere(router, &table);
 
     bool changed = !same_effect(&router->mappings, &table);
 

@@ -98,6 +98,8 @@ uint32_t mapping_hash(const struct addr *group, unsigned mask_length, const stru
  */
 int mapping_set_static(struct router *router, const struct core_mapping *mappings, size_t count);
 int mapping_set_learned(struct router *router, const struct learned_core *cores, size_t count);
+/* Chooses the active cores again, after a probe has found a change. */
+void mapping_reconsider(struct router *router);
 /* Until this names one of its cores, or if `core` is NULL, a static range uses its best rank. */
 void mapping_set_active(struct router *router, const struct prefix *groups,
                         const struct addr *core);

@@ -67,7 +67,8 @@ enum proto_counter router_authenticate(struct router *router, const struct key_r
 void routed_receive(struct router *router, const struct control_packet *packet)
 {
     static void (*const receivers[CBT_TYPE_COUNT])(const struct routed_arrival *) = {
-        [CBT_HELLO] = NULL,
+        [CBT_ECHO_REQUEST] = ranked_receive_probe,
+        [CBT_ECHO_REPLY] = ranked_receive_answer,
     };
     struct routed *routed = &router->routed;
     struct routed_arrival arrival = {router, packet->source, packet->destination, {0}};

@@ -80,6 +80,7 @@ void router_reconfigure(struct router *router, usec_t now, const struct interval
     if (intervals_equal(&complete, &router->env.intervals))
         return;
     router->env.intervals = complete;
+    ranked_retime(router);
     linkset_for_each(id, &router->present) {
         struct link *link = router->links[id];
 
@@ -254,6 +255,7 @@ void router_free(struct router *router)
     group_free_all(router);
     cores_free_all(router);
     routed_free(router);
+    ranked_free(router);
     linkset_for_each(id, &router->present)
         free_link(router->links[id]);
     free(router);

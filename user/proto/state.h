@@ -14,6 +14,7 @@
 
 #include "proto/headroom.h"
 #include "proto/output.h"
+#include "proto/ranked.h"
 #include "proto/replay.h"
 #include "proto/routed.h"
 #include "proto/router.h"
@@ -187,6 +188,7 @@ struct router {
     usec_t (*wall_clock)(void *context);
     stamp_t last_sequence;
     struct routed routed;
+    struct ranked ranked;
     size_t max_groups;
     struct link *links[CBT_MAX_LINKS];
     struct linkset present, sending;

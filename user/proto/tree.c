@@ -167,7 +167,7 @@ static bool find_core(struct router *router, struct group *group)
 {
     const struct addr *address = group->core ? NULL : router_core_of(router, &group->address);
 
-    if (address) {
+    if (address && !ranked_is_unproven(router, address)) {
         core_bind(router, group, core_get(router, address));
         group->core_is_mapped = true;
         if (!group->core)
