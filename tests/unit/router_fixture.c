@@ -52,6 +52,11 @@ static void fake_send(void *context, const struct control_packet *packet)
     if (packet->protocol != CONTROL_CBT)
         return;
     assert_fault(wire_decode(FAMILY_IPV4, packet->data, packet->size, &message), PROTO_OK);
+    if (packet->link == LINK_NONE) {
+        if (fixture.on_routed)
+            fixture.on_routed(packet, &message);
+        return;
+    }
     check_packet(packet, &message);
     for (size_t i = 0; i < message.group_count; i++)
         record_of(wire_group_at(FAMILY_IPV4, &message, i))->times_listed++;
@@ -71,6 +76,14 @@ static void fake_find_route(void *context, const struct addr *destination, struc
     (void)context;
     (void)destination;
     *route = fixture.route;
+}
+
+static bool fake_find_source(void *context, const struct addr *destination, struct addr *source)
+{
+    (void)context;
+    (void)destination;
+    *source = fixture.links[UP].address;
+    return true;
 }
 
 static struct words entry_in_words(const struct forwarding *entry)
@@ -175,6 +188,8 @@ void create_router(void)
         NULL, fake_send, fake_find_route, fake_set_forwarding, fake_set_dr, fake_event, NULL,
         NULL, NULL};
 
+    host.find_source = fake_find_source;
+    host.remember = fixture.remember;
     fixture.router = router_new(&fixture.config, &host, fixture.now);
     assert_non_null(fixture.router);
     intervals_complete(&fixture.config.intervals);
