@@ -127,6 +127,7 @@ static void a_range_uses_a_bounded_number_of_cores(void **state)
 
     (void)state;
     create_router();
+    set_core(NULL);
     for (unsigned i = 0; i < COUNT_OF(rows); i++)
         rows[i] = (struct learned_core){network(ALL), addr_ipv4(0x01000000 + i), 1, 30, NEVER};
     assert_int_equal(mapping_set_learned(fixture.router, rows, COUNT_OF(rows)), 0);
