@@ -24,15 +24,17 @@ enum __attribute__((packed)) cbt_memory_kind {
     CBT_MEMORY_CHILD,
     CBT_MEMORY_CLAIM,
     CBT_MEMORY_PROBE, /* read before all others; `group` is the core */
+    CBT_MEMORY_BSR,   /* this and the next come first, as the trees depend on them */
+    CBT_MEMORY_LEARNED_CORE,
     CBT_MEMORY_KINDS,
 };
 
 struct cbt_memory_key {
-    struct cbt_address group; /* zero for a link or a querier */
+    struct cbt_address group; /* zero for a link, a querier or the BSR; a learned core itself */
     __u16 link;               /* of a tree, the parent link; at the core, none */
     enum cbt_memory_kind kind;
     __u8 family;
-    __u8 neighbour[4]; /* the end of a child's address; for a link, its kind */
+    __u8 neighbour[4]; /* the end of a child's address; a link's kind; a digest of a core's range */
 };
 
 /* With 48 bytes here, the kernel fits a row in 128. */
@@ -66,6 +68,16 @@ union cbt_memory_value {
         __u64 alive_since;
         bool is_dead, is_held_down, first_life;
     } probe;
+    struct {
+        struct cbt_address address;
+        __u8 priority, hash_mask_length;
+        bool elected;
+    } bsr;
+    struct {
+        struct cbt_address groups;
+        __u16 holdtime; /* seconds */
+        __u8 length, priority, hash_mask_length;
+    } learned;
 };
 
 struct cbt_memory {

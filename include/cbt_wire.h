@@ -14,7 +14,9 @@
     X(QUIT_NOTIFICATION, quit_notification, 3, 0, 2) \
     X(ECHO_REQUEST, echo_request, 4, 0, 1)           \
     X(ECHO_REPLY, echo_reply, 5, 0, 1)               \
-    X(FLUSH_TREE, flush_tree, 6, 0, 1)
+    X(FLUSH_TREE, flush_tree, 6, 0, 1)               \
+    X(BOOTSTRAP, bootstrap, 7, 6, 1)                 \
+    X(CANDIDATE_CORE_ADVERTISEMENT, candidate_core_advertisement, 8, 6, 1)
 
 enum cbt_type {
 #define X(NAME, name, number, bytes, addresses) CBT_##NAME = (number),

@@ -288,7 +288,7 @@ static struct frame control(const char *destination, uint8_t first, uint8_t seco
 
 TEST(control_packets_are_counted_by_type)
 {
-    static const size_t shortest[CBT_TYPE_COUNT] = {5, 16, 12, 12, 8, 8, 8};
+    static const size_t shortest[CBT_TYPE_COUNT] = {5, 16, 12, 12, 8, 8, 8, 14, 14};
 
     for (unsigned type = 0; type < CBT_TYPE_COUNT; type++) {
         uint64_t before = link_counters(0).control[type];

@@ -161,7 +161,7 @@ static void receive(struct world *world, link_id id, struct control_packet packe
 static void receive_cbt(struct world *world, link_id id)
 {
     uint8_t bytes[64], list[4 * GROUPS];
-    struct cbt_message message = {.type = choose(world, CBT_TYPE_COUNT), .groups = list};
+    struct cbt_message message = {.type = choose(world, CBT_BOOTSTRAP), .groups = list};
 
     message.group = group_address(choose(world, GROUPS));
     message.core = host_address(LINKS, 1 + choose(world, 2));

@@ -18,8 +18,8 @@ static const struct {
     {"host", "10.0.3.100"},  {"neighbour", "10.0.4.1"}, {"me@side", "10.0.4.5"},
 };
 
-static const char *const type_words[CBT_TYPE_COUNT] = {"HELLO", "JOIN",  "ACK",  "QUIT",
-                                                       "ECHO",  "REPLY", "FLUSH"};
+static const char *const type_words[CBT_TYPE_COUNT] = {
+    "HELLO", "JOIN", "ACK", "QUIT", "ECHO", "REPLY", "FLUSH", "BOOTSTRAP", "ADVERTISEMENT"};
 
 const char *link_name(link_id link)
 {

@@ -141,6 +141,8 @@ static const struct {
 } statements[] = {
     {"interface", parse_interface},
     {"core", parse_core},
+    {"candidate-bsr", parse_candidate_bsr},
+    {"candidate-core", parse_candidate_core},
     {"join", parse_join},
     {"timer", parse_timer},
     {"max-rtx", parse_max_rtx},

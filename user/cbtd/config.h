@@ -60,6 +60,11 @@ struct tunnel_source_config {
     struct prefix prefix;
 };
 
+struct candidacy_config {
+    struct candidacy candidacy;
+    struct config_place bsr_place, core_places[MAX_CORE_CANDIDACIES];
+};
+
 enum timer_name {
 #define X(field, name, default_value) TIMER_##field,
     INTERVALS(X)
@@ -79,6 +84,7 @@ struct config {
     unsigned routed_key_count;
     uint32_t routed_key_ids[MAX_LINK_KEYS];
     struct config_place routed_key_places[MAX_LINK_KEYS];
+    struct candidacy_config candidacies[FAMILY_COUNT];
     struct intervals intervals;
     unsigned max_groups;
     unsigned route_table; /* 0 for the routes that the kernel itself would use */

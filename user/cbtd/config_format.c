@@ -25,6 +25,8 @@ bool config_statement(const struct config *config, size_t index, char text[CONFI
                  addr_text(&mapping->core).text, prefix_text(&mapping->groups).text,
                  mapping->rank ? " rank " : "", mapping->rank);
         *place = config->cores[index].place;
+    } else if (format_candidacy(config, &index, text, place)) {
+        return true;
     } else if (among(&index, config->join_count)) {
         snprintf(text, CONFIG_STATEMENT_SIZE, "join %s interface %s",
                  addr_text(&config->joins[index].group).text, config->joins[index].interface);

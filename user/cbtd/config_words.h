@@ -71,6 +71,13 @@ void *append_statement(struct parser *parser, void *array, size_t *count, const 
 /* In the largest unit that keeps it exact. */
 struct duration_text duration_text(usec_t duration);
 
+/* config_bootstrap.c */
+bool parse_candidate_bsr(struct parser *parser);
+bool parse_candidate_core(struct parser *parser);
+/* Writes the candidacy at that index, or else lowers the index by their number and fails. */
+bool format_candidacy(const struct config *config, size_t *index, char text[CONFIG_STATEMENT_SIZE],
+                      struct config_place *place);
+
 /* config_interface.c */
 bool parse_interface(struct parser *parser);
 void format_interface(const struct interface_config *interface, char text[CONFIG_STATEMENT_SIZE]);

@@ -240,6 +240,8 @@ static bool give_mappings(struct instance *instance)
         if (addr_family(&config->cores[i].mapping.core) == instance->family)
             mappings[count++] = config->cores[i].mapping;
     }
+    router_set_candidacy(instance->router, clock_now(),
+                         &config->candidacies[instance->family].candidacy);
     return router_set_cores(instance->router, clock_now(), mappings, count) == 0;
 }
 

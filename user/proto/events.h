@@ -18,6 +18,11 @@ enum event_level {
     X(DR_GAINED, dr_gained, EVENT_NOTICE, "now the designated router")                       \
     X(DR_LOST, dr_lost, EVENT_NOTICE, "no longer the designated router")                     \
     X(QUERIER_CHANGED, querier_changed, EVENT_NOTICE, "new querier")                         \
+    X(BSR_ELECTED, bsr_elected, EVENT_NOTICE, "now the bootstrap router")                    \
+    X(BSR_CHANGED, bsr_changed, EVENT_NOTICE, "new bootstrap router")                        \
+    X(BSR_LOST, bsr_lost, EVENT_WARNING, "the bootstrap router has fallen silent")           \
+    X(CANDIDATE_NOT_LOCAL, candidate_not_local, EVENT_WARNING,                               \
+      "not standing as a candidate until its address is on an interface of this router")     \
     X(MEMBER_JOINED, member_joined, EVENT_DETAIL, "first member joined")                     \
     X(MEMBER_LEFT, member_left, EVENT_DETAIL, "last member left")                            \
     X(JOINING, joining, EVENT_DETAIL, "joining the tree")                                    \

@@ -179,14 +179,16 @@ void hello_router_heard(struct link *link, const struct addr *router)
         memory_note_link(link);
     }
     if (is_news)
-        answer_soon(link);
+        hello_peer_restarted(link);
     timer_start(env, &link->election.takeover, longest * 7 / 2, takeover_due);
 }
 
 void hello_peer_restarted(struct link *link)
 {
-    if (!link_is_lan(link))
-        answer_soon(link);
+    if (link_is_lan(link))
+        return;
+    answer_soon(link);
+    bootstrap_prime(link, &link->election.peer);
 }
 
 /* Section 4.1: a better HELLO suppresses ours, and the lower of two DRs stays. */
@@ -217,6 +219,8 @@ void hello_receive(const struct arrival *hello)
 
     if (!link_is_lan(link))
         return;
+    if (theirs != DR_PREFERENCE)
+        bootstrap_prime(link, &hello->source);
     if (theirs != DR_PREFERENCE && addr_equal(&hello->source, &link->election.dr)) {
         /* The DR has resigned or restarted. */
         link->election.dr = addr_any(env->family);

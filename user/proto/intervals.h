@@ -20,6 +20,8 @@
     X(query, "query-interval", 125 * SECOND)                                            \
     X(query_response, "query-response-interval", 10 * SECOND)                           \
     X(last_member, "last-member-interval", 1 * SECOND)                                  \
+    X(bootstrap, "bootstrap-interval", 60 * SECOND)                                     \
+    X(core_advertise, "core-advertise-interval", 60 * SECOND)                           \
     X(join_timeout, "join-timeout", t->rtx * 7 / 2)                                     \
     X(transient_timeout, "transient-timeout", t->rtx * 3 / 2)                           \
     X(cache_delete, "cache-del-timer", t->holdtime * 3 / 2)                             \

@@ -54,7 +54,7 @@ void output_message(struct link *link, const struct addr *to, const struct cbt_m
     enqueue(link, keepalive ? LANE_KEEPALIVE : LANE_TREE, to, message, 0);
 }
 
-static size_t largest_payload(const struct link *link)
+size_t output_largest_payload(const struct link *link)
 {
     size_t ip_header = link->router->env.family == FAMILY_IPV4 ? 20 : 40;
     size_t mtu = link->config.mtu < LARGEST_IP_PACKET ? link->config.mtu : LARGEST_IP_PACKET;
@@ -71,7 +71,7 @@ static bool extend_last_list(struct link *link, enum lane lane, enum cbt_type ty
     size_t size = family_addr_size(link->router->env.family);
 
     if (!last || last->type != type || !addr_equal(&last->to, to) ||
-        last->size + size > largest_payload(link))
+        last->size + size > output_largest_payload(link))
         return false;
     if (last->size + size > last->capacity) {
         struct queued *larger =

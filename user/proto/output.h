@@ -31,6 +31,8 @@ void output_message(struct link *link, const struct addr *to, const struct cbt_m
 /* Lists a group in an ECHO_REPLY or FLUSH_TREE, extending the last one queued if it has room. */
 void output_listed_group(struct link *link, enum lane lane, enum cbt_type type,
                          const struct addr *to, const struct addr *group);
+/* The longest message that the link carries whole, with room for a trailer. */
+size_t output_largest_payload(const struct link *link);
 /* How long a message queued now will wait. */
 usec_t output_backlog(const struct link *link);
 

@@ -168,6 +168,7 @@ void router_restore(struct router *router, usec_t now, const struct cbt_memory *
 
     router->env.now = now;
     ranked_restore(router, rows, count);
+    bootstrap_restore(router, rows, count);
     for (unsigned kind = 0; kind < CBT_MEMORY_KINDS; kind++) {
         for (size_t i = 0; restorers[kind] && i < count; i++) {
             if (rows[i].key.kind == kind && rows[i].key.family == router->env.family)

@@ -16,7 +16,7 @@ bool router_is_routed(const struct control_packet *packet)
     /* Keepalives between neighbours have a TTL of 1 (section 4.5). */
     if (type == CBT_ECHO_REQUEST || type == CBT_ECHO_REPLY)
         return packet->ttl > 1;
-    return type == 8;
+    return type == CBT_CANDIDATE_CORE_ADVERTISEMENT;
 }
 
 void router_set_routed_keys(struct router *router, const struct key_ring *ring)
@@ -69,6 +69,7 @@ void routed_receive(struct router *router, const struct control_packet *packet)
     static void (*const receivers[CBT_TYPE_COUNT])(const struct routed_arrival *) = {
         [CBT_ECHO_REQUEST] = ranked_receive_probe,
         [CBT_ECHO_REPLY] = ranked_receive_answer,
+        [CBT_CANDIDATE_CORE_ADVERTISEMENT] = candidates_receive,
     };
     struct routed *routed = &router->routed;
     struct routed_arrival arrival = {router, packet->source, packet->destination, {0}};

@@ -81,6 +81,7 @@ void router_reconfigure(struct router *router, usec_t now, const struct interval
         return;
     router->env.intervals = complete;
     ranked_retime(router);
+    bootstrap_retime(router);
     linkset_for_each(id, &router->present) {
         struct link *link = router->links[id];
 
@@ -94,6 +95,7 @@ void router_reconfigure(struct router *router, usec_t now, const struct interval
 /* Children of an earlier life would otherwise wait out GROUP_EXPIRE_TIME. */
 void router_start_link(struct link *link)
 {
+    link->bootstrap.started_at = link->router->env.now;
     hello_start(link);
     if (!link->config.passive)
         flush_send_wildcard(link);
@@ -236,6 +238,7 @@ void router_remove_link(struct router *router, usec_t now, link_id id)
 void router_shutdown(struct router *router, usec_t now)
 {
     router->env.now = now;
+    bootstrap_shutdown(router);
     linkset_for_each(id, &router->present)
         stop_link(router->links[id]);
     group_settle_all(router);
@@ -254,6 +257,7 @@ void router_free(struct router *router)
     membership_free(router->membership);
     group_free_all(router);
     cores_free_all(router);
+    bootstrap_free(router);
     routed_free(router);
     ranked_free(router);
     linkset_for_each(id, &router->present)
@@ -272,6 +276,13 @@ int router_set_cores(struct router *router, usec_t now, const struct core_mappin
     return result;
 }
 
+void router_set_candidacy(struct router *router, usec_t now, const struct candidacy *candidacy)
+{
+    router->env.now = now;
+    bootstrap_set_candidacy(router, candidacy);
+    finish(router);
+}
+
 int router_set_permanent_member(struct router *router, usec_t now, link_id link,
                                 const struct addr *group, bool permanent)
 {
@@ -286,6 +297,7 @@ int router_set_permanent_member(struct router *router, usec_t now, link_id link,
 void router_routes_changed(struct router *router, usec_t now)
 {
     router->env.now = now;
+    bootstrap_review(router);
     cores_refresh_routes(router);
     finish(router);
 }
@@ -321,6 +333,7 @@ static void receive_cbt(struct link *link, const struct control_packet *packet)
         [CBT_ECHO_REQUEST] = echo_receive_request,
         [CBT_ECHO_REPLY] = echo_receive_reply,
         [CBT_FLUSH_TREE] = flush_receive,
+        [CBT_BOOTSTRAP] = bootstrap_receive,
     };
     struct env *env = &link->router->env;
     struct arrival arrival = {.link = link,
@@ -333,6 +346,8 @@ static void receive_cbt(struct link *link, const struct control_packet *packet)
         fault = router_authenticate(link->router, &link->config.ring, &link->replay, &bare);
     if (fault == PROTO_OK)
         fault = wire_decode(env->family, bare.data, bare.size, &arrival.message);
+    if (fault == PROTO_OK && !receivers[arrival.message.type])
+        fault = PROTO_CBT_BAD_TYPE;
     if (fault != PROTO_OK) {
         env_refuse(env, fault, link->id, NULL, &packet->source);
         return;

@@ -8,6 +8,7 @@
 #ifndef PROTO_ROUTER_H
 #define PROTO_ROUTER_H
 
+#include "proto/candidacy.h"
 #include "proto/env.h"
 #include "proto/membership.h"
 #include "proto/wire.h"

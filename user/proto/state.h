@@ -12,6 +12,7 @@
 #ifndef PROTO_STATE_H
 #define PROTO_STATE_H
 
+#include "proto/bootstrap.h"
 #include "proto/headroom.h"
 #include "proto/output.h"
 #include "proto/ranked.h"
@@ -59,6 +60,7 @@ struct link {
     usec_t unicast_joins_until; /* after a parent has died, as it may have been the DR */
     struct output output;
     struct replay_guard replay;
+    struct bootstrap_link bootstrap;
     uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT];
 };
 
@@ -200,6 +202,7 @@ struct router {
     bool restoring; /* until router_restore(), nothing settles and no link starts */
     size_t branch_count;
     struct headroom headroom;
+    struct bootstrap bootstrap;
 };
 
 /* A decoded message, and how it came. */

@@ -1,5 +1,7 @@
 #include "proto/wire.h"
 
+#include "proto/bootstrap_wire.h"
+
 enum {
     OPTION_HEADER_SIZE = 2,
     WORD_SIZE = 4
@@ -9,7 +11,7 @@ enum {
 struct layout {
     size_t address_count;
     size_t addresses[3];
-    bool has_options, has_list;
+    bool has_options, has_list, has_body;
 };
 
 #define FIELD(name) offsetof(struct cbt_message, name)
@@ -24,6 +26,8 @@ static const struct layout layouts[CBT_TYPE_COUNT] = {
     [CBT_ECHO_REQUEST] = {.address_count = 1, {FIELD(origin)}},                    /* 7.6 */
     [CBT_ECHO_REPLY] = {1, {FIELD(origin)}, .has_list = true},                     /* 7.7 */
     [CBT_FLUSH_TREE] = {.has_list = true},                                         /* 7.8 */
+    [CBT_BOOTSTRAP] = {.has_body = true},                                          /* 8 */
+    [CBT_CANDIDATE_CORE_ADVERTISEMENT] = {.has_body = true},
 };
 
 uint16_t internet_checksum(const uint8_t *data, size_t size)
@@ -133,6 +137,11 @@ enum proto_counter wire_decode(enum family family, const uint8_t *data, size_t s
         memcpy((char *)message + layout->addresses[i], &addr, sizeof(addr));
         at += family_addr_size(family);
     }
+    if (layout->has_body) {
+        message->body = data + at;
+        message->body_size = size - at;
+        return bootstrap_check_body(family, message);
+    }
     if (layout->has_options)
         return decode_options(data + at, size - at, message);
     if (layout->has_list)
@@ -146,6 +155,8 @@ size_t wire_size(enum family family, const struct cbt_message *message)
     size_t size = CBT_HEADER_SIZE + (message->type == CBT_HELLO) +
                   layout->address_count * family_addr_size(family);
 
+    if (layout->has_body)
+        return size + message->body_size;
     if (layout->has_list)
         return size + message->group_count * family_addr_size(family);
     if (!layout->has_options)
@@ -184,5 +195,7 @@ void wire_encode(enum family family, const struct cbt_message *message, uint8_t 
         memcpy(out + at, message->options, message->options_size);
     if (layout->has_list && message->group_count)
         memcpy(out + at, message->groups, message->group_count * address_size);
+    if (layout->has_body && message->body_size)
+        memcpy(out + at, message->body, message->body_size);
     wire_seal(out, size);
 }

@@ -25,6 +25,9 @@ struct cbt_message {
     /* ECHO_REPLY, FLUSH_TREE: addresses as on the wire. */
     const uint8_t *groups;
     size_t group_count;
+    /* BOOTSTRAP, CANDIDATE_CORE_ADVERTISEMENT: all after the header, for bootstrap_wire.h. */
+    const uint8_t *body;
+    size_t body_size;
 };
 
 const char *cbt_type_name(enum cbt_type type);
