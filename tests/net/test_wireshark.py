@@ -114,6 +114,26 @@ def test_options_long_addresses_and_malformed_packets(family, group):
         {"type": ["1"], "checksum.status": ["2"], "group": [group]}]
 
 
+def test_bootstrap_and_probes_of_real_daemons(tc_net):
+    tc_net.timers.update({"bootstrap-interval": 0.6, "core-advertise-interval": 0.6})
+    bsr, core = tc_net.routers("bsr", "core")
+    tc_net.link(bsr, core)
+    bsr.statements = [f"candidate-bsr {bsr.address}", f"core {core.address} rank 1",
+                      f"core {bsr.address} rank 2"]
+    core.statements = [f"candidate-core {core.address} group 239.0.0.0/8 priority 7"]
+    tc_net.build()
+    wire = bsr.on().capture()
+    tc_net.start()
+    wait_equal(lambda: [row["origin"] for row in core.show("cores")], ["bootstrap"], "the core")
+
+    rows = dissect([packet.header + packet.payload for packet in wire.packets(CBT)])
+    listed = {"core": [core.address], "range": ["239.0.0.0"], "range.len": ["8"], "priority": ["7"]}
+    for expected in {"type": ["7"], "bsr": [bsr.address], **listed}, {"type": ["8"], **listed}:
+        assert any(all(row.get(name) == expected[name] for name in expected) for row in rows)
+    assert {row["type"][0] for row in rows if "probe" in row} == {"4", "5"}
+    assert not any(name in row for row in rows for name in ["bad_encoding", *PROBLEMS])
+
+
 def test_bootstrap_messages_and_probes(family):
     def unicast(address):
         return b"\1\0" + family.pack(address)

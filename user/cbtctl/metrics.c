@@ -97,6 +97,23 @@ static void print_families(const json_t *families)
     }
 }
 
+static void print_bsrs(const json_t *families)
+{
+    static const struct metric known = {"bsr_known", "Whether a bootstrap router is known.", NULL};
+    static const struct metric elected = {"bsr_elected", "Whether it is this router.", "elected"};
+    json_t *row;
+    size_t i;
+
+    declare(&known);
+    json_array_foreach(families, i, row)
+        sample(&known, LABELS("family", text_of(row, "family")),
+               json_boolean(*text_of(json_object_get(row, "bsr"), "address")));
+    declare(&elected);
+    json_array_foreach(families, i, row)
+        sample(&elected, LABELS("family", text_of(row, "family")),
+               json_object_get(json_object_get(row, "bsr"), elected.field));
+}
+
 static void print_roles(const json_t *interfaces)
 {
     static const struct metric roles[] = {
@@ -231,6 +248,7 @@ bool run_metrics(const struct invocation *invocation)
     if (success) {
         print_status(json_array_get(status, 0));
         print_families(json_object_get(json_array_get(status, 0), "families"));
+        print_bsrs(json_object_get(json_array_get(status, 0), "families"));
         print_roles(interfaces);
         print_cores(cores);
         print_totals(json_array_get(counters, 0));

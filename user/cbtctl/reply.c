@@ -102,7 +102,7 @@ bool reply_request(struct reply *reply, const char *socket_path, const char *req
 {
     int fd = reply_send_request(socket_path, request);
 
-    *reply = (struct reply){0};
+    *reply = (struct reply){.socket_path = socket_path};
     if (fd < 0)
         return false;
 

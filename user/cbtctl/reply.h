@@ -7,6 +7,7 @@
 
 /* The rows stay text until they are wanted, which keeps 100,000 of them small. */
 struct reply {
+    const char *socket_path; /* for a view that asks a second question */
     char *text;
     char *cursor, *end;  /* the rows not yet taken */
     const char *failure; /* the daemon's message, or NULL if it closed with "ok" */

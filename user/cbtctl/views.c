@@ -165,6 +165,33 @@ void draw_members(struct reply *reply)
     table_draw_reply(reply, columns, "No group has members here.");
 }
 
+static void draw_bsr(const json_t *bsr)
+{
+    const char *address = json_string_value(json_object_get(bsr, "address"));
+
+    if (!address)
+        return;
+    printf("BSR: %s, priority %" JSON_INTEGER_FORMAT ", ", address,
+           json_integer_value(json_object_get(bsr, "priority")));
+    if (is_true(bsr, "elected")) {
+        puts("this router");
+        return;
+    }
+    fputs("expires in ", stdout);
+    write_age(stdout, json_object_get(bsr, "expires"), bsr);
+    putchar('\n');
+}
+
+static void draw_bsrs(const char *socket_path)
+{
+    json_t *status = reply_fetch_rows(socket_path, "show status");
+    const json_t *families = json_object_get(json_array_get(status, 0), "families");
+
+    for (size_t i = 0; i < json_array_size(families); i++)
+        draw_bsr(json_object_get(json_array_get(families, i), "bsr"));
+    json_decref(status);
+}
+
 void draw_cores(struct reply *reply)
 {
     static const struct column columns[] = {
@@ -180,6 +207,7 @@ void draw_cores(struct reply *reply)
     };
 
     table_draw_reply(reply, columns, "No core is configured or learned.");
+    draw_bsrs(reply->socket_path);
 }
 
 /* Defaults come as comments, so that the output is a file that means the same. */

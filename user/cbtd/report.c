@@ -115,9 +115,10 @@ static json_t *json_family(const struct instance *instance)
     for (enum proto_counter counter = PROTO_OK + 1; counter < PROTO_COUNTER_COUNT; counter++)
         json_object_set_new(counters, proto_counter_name(counter),
                             json_count(router_counters(router)[counter]));
-    return json_pack("{ss so so so}", "family", family_name(instance->family), "known_groups",
-                     json_count(router_group_count(router)), "memberships",
-                     json_count(membership_count(router_membership(router))), "protocol", counters);
+    return json_pack("{ss so so so so}", "family", family_name(instance->family), "bsr",
+                     json_bsr(router), "known_groups", json_count(router_group_count(router)),
+                     "memberships", json_count(membership_count(router_membership(router))),
+                     "protocol", counters);
 }
 
 static enum row_status next_status(struct report *report, json_t **row)

@@ -70,6 +70,7 @@ json_t *json_text(const char *text);
 json_t *json_address(const struct addr *addr);
 json_t *json_count(uint64_t count);
 json_t *json_seconds(usec_t from, usec_t to);
+json_t *json_bsr(const struct router *router);
 json_t *json_link_name(const struct daemon *daemon, link_id link);
 
 /* Interfaces in the order of their names, with digits compared as numbers. */

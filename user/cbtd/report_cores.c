@@ -1,12 +1,24 @@
 /* "show cores": the table of mappings, which is read at once, and the route to each core. */
 #include "cbtd/report.h"
 
+json_t *json_bsr(const struct router *router)
+{
+    struct bsr_status status = router_bsr_status(router);
+
+    if (!status.is_known)
+        return json_null();
+    return json_pack("{so si sb so}", "address", json_address(&status.bsr.address), "priority",
+                     status.bsr.priority, "elected", status.role == BSR_ROLE_ELECTED, "expires",
+                     json_seconds(clock_now(), status.expires));
+}
+
 static json_t *json_alive(const struct mapping_row *row)
 {
     return row->liveness == CORE_UNPROBED ? json_null() : json_boolean(row->liveness != CORE_DEAD);
 }
 
-static json_t *json_mapping(const struct mapping_row *mapping, usec_t now)
+static json_t *json_mapping(const struct router *router, const struct mapping_row *mapping,
+                            usec_t now)
 {
     bool learned = mapping->origin == ORIGIN_BOOTSTRAP, ranked = !learned && mapping->preference;
     json_t *row = json_object();
@@ -22,6 +34,7 @@ static json_t *json_mapping(const struct mapping_row *mapping, usec_t now)
     json_object_set_new(row, "held_down", json_boolean(mapping->liveness == CORE_HELD_DOWN));
     json_object_set_new(row, "in_use", json_boolean(mapping->in_use));
     json_object_set_new(row, "expires", json_seconds(now, mapping->expires));
+    json_object_set_new(row, "bsr", learned ? json_bsr(router) : json_null());
     return row;
 }
 
@@ -34,7 +47,8 @@ static bool list_mappings(struct report *report)
         const struct mapping_table *table = router_mappings(instance->router);
 
         for (size_t i = 0; i < table->count; i++) {
-            if (json_array_append_new(report->rows, json_mapping(&table->rows[i], now)) < 0)
+            if (json_array_append_new(report->rows,
+                                      json_mapping(instance->router, &table->rows[i], now)) < 0)
                 return false;
         }
     }
