@@ -4,6 +4,7 @@
  */
 #include "fuzz.h"
 #include "proto/auth.h"
+#include "proto/bootstrap_wire.h"
 #include "proto/replay.h"
 
 static uint8_t *encoded(enum family family, const struct cbt_message *message)
@@ -13,6 +14,22 @@ static uint8_t *encoded(enum family family, const struct cbt_message *message)
     require(bytes != NULL);
     wire_encode(family, message, bytes);
     return bytes;
+}
+
+/* A relay writes each item again, and what it writes must be sound. */
+static void check_relayed(enum family family, const struct cbt_message *message)
+{
+    static struct bootstrap_writer writer;
+    struct bootstrap_header header;
+    struct bootstrap_item item;
+    struct body_reader reader = bootstrap_read(family, message, &header);
+    struct cbt_message relayed = {.type = CBT_BOOTSTRAP, .body = writer.body};
+
+    bootstrap_write(&writer, &header, header.tag);
+    while (bootstrap_read_item(&reader, &item) && bootstrap_write_item(&writer, &item))
+        continue;
+    relayed.body_size = writer.size;
+    require(reader.fault == PROTO_OK && bootstrap_check_body(family, &relayed) == PROTO_OK);
 }
 
 static void check(enum family family, const uint8_t *data, size_t size)
@@ -25,6 +42,9 @@ static void check(enum family family, const uint8_t *data, size_t size)
     require(lies_within(message.options, message.options_size, data, size));
     require(
         lies_within(message.groups, message.group_count * family_addr_size(family), data, size));
+    require(lies_within(message.body, message.body_size, data, size));
+    if (message.type == CBT_BOOTSTRAP)
+        check_relayed(family, &message);
 
     uint8_t *bytes = encoded(family, &message);
 
@@ -82,6 +102,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     check(FAMILY_IPV4, data, size);
     check(FAMILY_IPV4, sealed, size);
+    check(FAMILY_IPV6, sealed, size);
     check_trailer(sealed, size);
     free(sealed);
     return 0;

@@ -181,6 +181,29 @@ static void receive_cbt(struct world *world, link_id id)
             (struct control_packet){.data = bytes, .size = wire_size(FAMILY_IPV4, &message)});
 }
 
+static void receive_bootstrap(struct world *world, link_id id)
+{
+    static struct bootstrap_writer writer;
+    struct bootstrap_header header = {.tag = (uint16_t)choose(world, 16),
+                                      .bsr.address = host_address(LINKS, 1 + choose(world, 2))};
+    struct cbt_message message = {.type = CBT_BOOTSTRAP, .body = writer.body};
+    uint8_t bytes[128];
+
+    bootstrap_write(&writer, &header, sizeof(bytes) - CBT_HEADER_SIZE);
+    for (unsigned left = choose(world, 4); left > 0; left--) {
+        struct bootstrap_item item = {.groups = {group_address(choose(world, GROUPS)), 32}};
+
+        item.total = (uint8_t)choose(world, 3);
+        item.core = host_address(LINKS, 1 + choose(world, 2));
+        item.holdtime = (uint16_t)choose(world, 256);
+        bootstrap_write_item(&writer, &item);
+    }
+    message.body_size = writer.size;
+    wire_encode(FAMILY_IPV4, &message, bytes);
+    receive(world, id,
+            (struct control_packet){.data = bytes, .size = wire_size(FAMILY_IPV4, &message)});
+}
+
 static void receive_igmp(struct world *world, link_id id)
 {
     static const uint8_t types[] = {0x16, 0x17, 0x12, 0x11, 0x22};
@@ -263,7 +286,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     static void (*const events[])(struct world *, link_id) = {
         receive_cbt, receive_cbt,  receive_cbt, receive_igmp,  wait_a_while,   set_link,
-        remove_link, change_route, change_core, change_member, change_failure,
+        remove_link, change_route, change_core, change_member, change_failure, receive_bootstrap,
     };
     struct world world = {
         .input = data, .end = data + (size < LONGEST_INPUT ? size : LONGEST_INPUT), .now = SECOND};

@@ -163,7 +163,7 @@ static void a_name_beats_a_glob_and_an_earlier_glob_a_later(void **state)
 static void each_error_gives_its_line_its_word_and_what_was_expected(void **state)
 {
     static const char *const cases[][2] = {
-        {"interfce eth0", "statement \"interfce\"; expected interface, core, join, timer, max-rtx"},
+        {"interfce eth0", "statement \"interfce\"; expected interface, core, candidate-bsr,"},
         {"interface", "ends after \"interface\"; expected an interface name"},
         {"interface 0123456789abcdef", "\"0123456789abcdef\" is too long"},
         {"interface eth0:1", "\"eth0:1\" cannot name an interface"},
