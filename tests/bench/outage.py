@@ -86,6 +86,22 @@ def dead_dr(net):
     return twins(net, with_leaf=False)[1].kill
 
 
+def two_cores(net):
+    """The source is no member, so its router must follow the change of core too."""
+    first, second, edge, leaf = net.routers("first", "second", "edge", "leaf")
+    for ends in (first, edge), (second, edge), (edge, leaf):
+        net.link(*ends)
+    net.host("source", edge)
+    net.host("member", leaf)
+    return first, second, edge
+
+
+def dead_ranked_core(net):
+    first, second, _ = two_cores(net)
+    net.cores = [f"core {first.address} rank 1", f"core {second.address} rank 2"]
+    return first.kill
+
+
 def warm_restart(net):
     router = detour(net)[1]
 
@@ -105,6 +121,7 @@ FAILURES = [
     ("Warm restart", "default", warm_restart),
     ("Parent dies silently", "fast", dead_parent),
     ("DR dies silently", "fast", dead_dr),
+    ("Ranked core dies silently", "fast", dead_ranked_core),
 ]
 
 
@@ -116,6 +133,8 @@ def one_run(timers, scenario):
         net.timers = TIMERS[timers]
         for router in net.running_routers:
             router.reload()
+        # A wait that began on the old timers ends with the next HELLO.
+        time.sleep(FAST_TIMERS["hello-interval"])
         sender, member = net.nodes["source"].sender(GROUP), net.nodes["member"].join(GROUP)
         converge([sender], [member])
         gap, = measure_outage(sender, [member], fail, WATCH[timers])

@@ -2,6 +2,12 @@
 
 #include "proto/group.h"
 
+/* Keepalives wait behind the joins at a neighbour, so short timers need a small window. */
+static unsigned window_size(const struct env *env)
+{
+    return (unsigned)earlier(JOIN_WINDOW, env->intervals.holdtime / MILLISECOND);
+}
+
 void window_forget(struct router *router, struct group *group)
 {
     if (group->held)
@@ -24,11 +30,13 @@ static void beat_due(struct env *env, struct timer *timer)
 {
     struct link *link = container_of(timer, struct link, window.beat);
     struct join_window *window = &link->window;
-    unsigned shortfall = JOIN_WINDOW - window->answered;
+    unsigned size = window_size(env);
+    unsigned shortfall = size > window->answered ? size - window->answered : 0;
 
     window->unanswered = window->unanswered > shortfall ? window->unanswered - shortfall : 0;
     window->answered = 0;
-    release(link, JOIN_WINDOW - window->unanswered);
+    if (window->unanswered < size)
+        release(link, size - window->unanswered);
     if (window->unanswered || window->held)
         timer_start(env, timer, beat(env), beat_due);
 }
@@ -39,7 +47,7 @@ bool window_admit(struct link *link, struct group *group)
     struct join_window *window = &link->window;
 
     timer_hasten(env, &window->beat, beat(env), beat_due);
-    if (window->unanswered < JOIN_WINDOW) {
+    if (window->unanswered < window_size(env)) {
         window->unanswered++;
         return true;
     }
