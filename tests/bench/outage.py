@@ -1,6 +1,7 @@
 """How long data stops after each kind of failure, and whether short timers fail falsely under load.
 
-Each run has a new network of real daemons. A scenario builds it, and returns the failure.
+Each run has a new network of real daemons. A scenario builds it, with nodes named `core`, `source`
+and `member`, and returns the failure.
 """
 import concurrent.futures
 import multiprocessing
@@ -9,7 +10,7 @@ import signal
 import time
 
 import control_rig
-from cbtnet import IPV4, Network, converge
+from cbtnet import IPV4, Network, converge, wait_until
 from cbtnet.clock import FAST_TIMERS
 from cbtnet.outage import measure_outage
 from contenders import CbtdXdp
@@ -22,6 +23,7 @@ GROUP = IPV4.group(1)
 TIMERS = {"default": {}, "fast": FAST_TIMERS}
 # Longer than any silent death takes to show in the stream.
 WATCH = {"default": 0.2, "fast": 1}
+BOOTSTRAP_PERIOD_MS = 400
 LOAD_SECONDS = 3
 JOINS = 10000
 ALARMS = ("parent does not answer", "the designated router")
@@ -88,7 +90,7 @@ def dead_dr(net):
 
 def two_cores(net):
     """The source is no member, so its router must follow the change of core too."""
-    first, second, edge, leaf = net.routers("first", "second", "edge", "leaf")
+    first, second, edge, leaf = net.routers("core", "second", "edge", "leaf")
     for ends in (first, edge), (second, edge), (edge, leaf):
         net.link(*ends)
     net.host("source", edge)
@@ -100,6 +102,29 @@ def dead_ranked_core(net):
     first, second, _ = two_cores(net)
     net.cores = [f"core {first.address} rank 1", f"core {second.address} rank 2"]
     return first.kill
+
+
+def learned_cores(net):
+    first, second, edge = two_cores(net)
+    for router in net.cbt_routers:
+        router.statements = [f"timer {name}-interval {BOOTSTRAP_PERIOD_MS}ms"
+                             for name in ("bootstrap", "core-advertise")]
+    first.statements.append(f"candidate-core {first.address} priority 1")
+    second.statements.append(f"candidate-core {second.address} priority 2")
+    edge.statements.append(f"candidate-bsr {edge.address} priority 1")
+    return first, second
+
+
+def dead_bootstrap_core(net):
+    first, _ = learned_cores(net)
+    return lambda: (first.kill(), time.sleep(BOOTSTRAP_PERIOD_MS / 1000))
+
+
+def dead_bsr(net):
+    _, bsr = learned_cores(net)
+    bsr.statements.append(f"candidate-bsr {bsr.address} priority 200")
+    # All that it announced expires meanwhile.
+    return lambda: (bsr.kill(), time.sleep(4 * BOOTSTRAP_PERIOD_MS / 1000))
 
 
 def warm_restart(net):
@@ -122,6 +147,8 @@ FAILURES = [
     ("Parent dies silently", "fast", dead_parent),
     ("DR dies silently", "fast", dead_dr),
     ("Ranked core dies silently", "fast", dead_ranked_core),
+    ("Learned core dies silently", "fast", dead_bootstrap_core),
+    ("BSR dies silently", "fast", dead_bsr),
 ]
 
 
@@ -136,6 +163,9 @@ def one_run(timers, scenario):
         # A wait that began on the old timers ends with the next HELLO.
         time.sleep(FAST_TIMERS["hello-interval"])
         sender, member = net.nodes["source"].sender(GROUP), net.nodes["member"].join(GROUP)
+        core = net.nodes["core"]
+        wait_until(lambda: core.branch(GROUP) and core.group(GROUP)["core"] == core.address,
+                   "the tree to reach the best core")
         converge([sender], [member])
         gap, = measure_outage(sender, [member], fail, WATCH[timers])
         return gap.seconds * 1000, gap.duplicated

@@ -148,7 +148,8 @@ def outages(found):
         return [kind["failure"], kind["timers"], f"{statistics.median(gaps):,.0f}",
                 f"{max(gaps):,.0f}", f"{statistics.median(copies):.0f}", str(max(copies))]
 
-    heading = ["Failure", "Timers", "Median ms", "Worst ms", "Median duplicates", "Worst duplicates"]
+    heading = ["Failure", "Timers", "Median ms", "Worst ms", "Median duplicates",
+               "Worst duplicates"]
     loads = [[load["load"], str(load["false_failures"]), str(load["lease_drops"])]
              for load in found["loads"]]
     return "\n\n".join([

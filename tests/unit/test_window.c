@@ -44,6 +44,18 @@ static void unanswered_joins_hold_the_rest_for_a_beat(void **state)
     assert_int_equal(take_sent("up: JOIN"), GROUPS - 2 * JOIN_WINDOW);
 }
 
+static void a_short_holdtime_narrows_the_window(void **state)
+{
+    (void)state;
+    fixture.config.intervals.holdtime = 250 * MILLISECOND;
+    fixture.other_dr[UP] = NULL;
+    start_router();
+    for (unsigned i = 0; i < GROUPS; i++)
+        set_member(HOSTS, numbered_group(i).text, true);
+    advance(50 * MILLISECOND);
+    assert_int_equal(take_sent("parent: JOIN"), 250);
+}
+
 static void a_childs_join_passes_a_full_window(void **state)
 {
     (void)state;
@@ -111,6 +123,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         ROUTER_TEST(each_answer_lets_the_next_wanted_group_join),
         ROUTER_TEST(unanswered_joins_hold_the_rest_for_a_beat),
+        ROUTER_TEST(a_short_holdtime_narrows_the_window),
         ROUTER_TEST(a_childs_join_passes_a_full_window),
         ROUTER_TEST(held_groups_outlive_their_link),
         ROUTER_TEST(a_run_of_claims_leaves_in_lists),
