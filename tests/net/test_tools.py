@@ -235,7 +235,7 @@ def test_tables_and_json_tell_the_same_state(tc_net, group):
     wait_equal(lambda: core.counter("drop_ttl"), 3, "the drops")
     traffic, control, reasons = map(table, core.daemon.ctl("show", "counters").split("\n\n"))
     assert ("core-leaf", str(entry["packets"])) in pick(traffic, "INTERFACE", "OUT-PACKETS")
-    assert len(control) == 7 and int(control[2]["SENT"]) >= 1
+    assert len(control) == 9 and int(control[2]["SENT"]) >= 1
     assert ("drop_ttl", "3") in pick(reasons, "COUNTER", "COUNT")
 
     for overview in (leaf.daemon.ctl(), leaf.daemon.ctl("show")):
