@@ -89,9 +89,9 @@ def dead_dr(net):
 
 
 def two_cores(net):
-    """The source is no member, so its router must follow the change of core too."""
+    """The source's router is off the tree, so all data passes through the core."""
     first, second, edge, leaf = net.routers("core", "second", "edge", "leaf")
-    for ends in (first, edge), (second, edge), (edge, leaf):
+    for ends in (first, edge), (second, edge), (first, leaf), (second, leaf), (edge, leaf):
         net.link(*ends)
     net.host("source", edge)
     net.host("member", leaf)
