@@ -163,11 +163,8 @@ static void learn_mappings(struct world *world, const struct event *event)
     node_learn_mappings(event->node);
 }
 
-static void move_group(struct world *world)
+static void move_to(struct world *world, int group, int core)
 {
-    int group = random_int(world, 0, world->group_count - 1);
-    int core = random_int(world, 0, world->core_count - 1);
-
     if (core == world->core_of[group])
         return;
     world->core_of[group] = core;
@@ -177,6 +174,18 @@ static void move_group(struct world *world)
         if (node->has_mappings)
             queue_add(world, random_time(world, world->news_delay), learn_mappings)->node = node;
     }
+}
+
+static void move_group(struct world *world)
+{
+    int group = random_int(world, 0, world->group_count - 1);
+
+    move_to(world, group, random_int(world, 0, world->core_count - 1));
+}
+
+void faults_rerank(struct world *world)
+{
+    move_to(world, 0, (world->core_of[0] + 1) % world->core_count);
 }
 
 static void (*const faults[])(struct world *world) = {

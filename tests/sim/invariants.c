@@ -104,6 +104,8 @@ void check_cache_update(const struct node *node, int group, const struct forward
 
     if (fault)
         fail(world, group, "R%d set a bad entry: %s", node->index, fault);
+    if (world->watching_loops)
+        world->recheck |= 1U << group;
     if (!world->frozen)
         return;
     if (!same_tree(node_tree(node, group), entry && !linkset_empty(&entry->tree) ? entry : NULL))
@@ -174,7 +176,7 @@ static bool serves_members(const struct world *world, const struct node *node, i
 
 static void check_path_to_core(struct world *world, const struct node *start, int group)
 {
-    const struct core *core = &world->cores[world->core_of[group]];
+    const struct core *core = &world->cores[ranked_core_due(start, group)];
     const struct node *node = start;
 
     for (int hops = 0; !node->cache[group].is_core; hops++) {
@@ -199,6 +201,8 @@ static void check_path_to_core(struct world *world, const struct node *start, in
 
 void check_converged(struct world *world, bool pruned)
 {
+    if (world->ranked)
+        ranked_check_choices(world);
     for_each_link(link, world)
         check_one_dr(world, link);
     for (int group = 0; group < world->group_count && !world->failed; group++) {

@@ -143,6 +143,8 @@ static void set_cores(const struct node *node)
                 world->cores[node->core_of[group]].address,
                 0};
     }
+    if (world->ranked)
+        count = ranked_mappings(node, mappings);
     if (router_set_cores(node->router, world->now, mappings, count) != 0)
         fail(world, NO_GROUP, "R%d refused its core mappings", node->index);
 }

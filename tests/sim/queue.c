@@ -109,8 +109,13 @@ void queue_run_for(struct world *world, usec_t duration)
     while (!world->failed && step(world, end)) {
         if (--world->steps_left == 0)
             fail(world, NO_GROUP, "too many events: a storm or a livelock");
+        if (world->packets_in_flight == 0) {
+            world->recheck |= world->recheck_when_quiet;
+            world->recheck_when_quiet = 0;
+        }
         for (; world->recheck; world->recheck &= world->recheck - 1)
-            walk_check_delivery(world, __builtin_ctz(world->recheck));
+            (world->frozen ? walk_check_delivery
+                           : walk_check_no_loop)(world, __builtin_ctz(world->recheck));
     }
     if (!world->failed)
         world->now = end;

@@ -45,6 +45,11 @@ void routed_carry(struct node *from, const struct control_packet *packet)
     bool lost =
         !to || !reaches(from, to, &packet->destination) || random_chance(world, weather->loss);
 
+    if (weather->isolated_loss && cbt_is_keepalive(packet->data[0] & 0x0f) &&
+        world->now >= weather->probes_spared_until && random_chance(world, 15)) {
+        world->weather.probes_spared_until = world->now + world->intervals.core_timeout;
+        lost = true;
+    }
     trace(world, NO_GROUP, "R%d routes %s to %s%s", from->index,
           cbt_type_name(packet->data[0] & 0x0f), addr_text(&packet->destination).text,
           lost ? ": LOST" : "");

@@ -50,6 +50,10 @@ static void begin_phase(struct world *world, const char *name, usec_t duration)
 
     if (world->failed)
         return;
+    /* A probe is a timer and two packets, and an unanswered one is repeated twice as often. */
+    if (world->ranked)
+        per_echo_interval += 8 * (uint64_t)(world->node_count * world->core_count) *
+                             world->intervals.echo / world->intervals.core_probe;
     world->phase = name;
     world->steps_left = per_echo_interval * (10 + duration / world->intervals.echo);
     trace(world, NO_GROUP, "=== %s", name);
@@ -135,7 +139,52 @@ static void chaotic_round(struct world *world)
 {
     begin_phase(world, "chaos", 100 * world->intervals.echo);
     faults_run_chaos(world);
+    if (world->ranked)
+        run_phase(world, "agreeing on cores", ranked_agreement_time(world));
     check_round(world, settle_time(&world->intervals), audit_time(world));
+}
+
+/* Links are reliable here, so no moment of the disagreement may have a loop. */
+static void replace_core(struct world *world)
+{
+    const struct intervals *t = &world->intervals;
+    int best = world->core_of[0];
+    struct node *node = world->cores[best].node;
+
+    if (world->failed || !node->router)
+        return;
+    trace(world, NO_GROUP, "* the best core, R%d, fails", node->index);
+    node_stop(node, random_chance(world, 30));
+    node->powered = random_chance(world, 50);
+    routing_reconverge(world);
+    run_phase(world, "replacing the core", ranked_detection_time(world));
+    ranked_check_choices(world);
+    /* A router without its daemon attracts joins that it cannot answer. */
+    if (!node->powered)
+        check_round(world, settle_time(t), audit_time(world));
+    for_each_node(each, world)
+        each->used_while_down = ranked_core_used(each, 0);
+    node_start(node);
+    node->powered = true;
+    routing_reconverge(world);
+    run_phase(world, "hold-down", t->core_hold_down * 9 / 10);
+    ranked_check_held_down(world, best);
+    run_phase(world, "agreeing on cores", ranked_agreement_time(world));
+    check_round(world, settle_time(t), audit_time(world));
+}
+
+static void ranked_round(struct world *world)
+{
+    const struct intervals *t = &world->intervals;
+
+    world->watching_loops = true;
+    world->news_delay = 0;
+    replace_core(world);
+    world->news_delay = random_time(world, t->echo);
+    faults_rerank(world);
+    run_phase(world, "ranks that disagree", world->news_delay);
+    check_round(world, settle_time(t), audit_time(world));
+    world->watching_loops = false;
 }
 
 static void suffer_isolated_loss(struct world *world)
@@ -213,8 +262,11 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
 
     choose_intervals(world);
     topology_generate(world);
+    world->ranked = seed % 8 == 3 && world->core_count > 1;
     trace_topology(world);
     start_routers(world);
+    if (world->ranked)
+        run_phase(world, "agreeing on cores", ranked_agreement_time(world));
     if (calm || random_chance(world, 70))
         run_phase(world, "election", election_time(&world->intervals));
     churn(world, world->endpoint_count);
@@ -224,7 +276,9 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
         else
             chaotic_round(world);
     }
-    if (calm)
+    if (world->ranked)
+        ranked_round(world);
+    else if (calm)
         prompt_repair(world);
     if (random_chance(world, 50))
         suffer_isolated_loss(world);

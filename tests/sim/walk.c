@@ -20,7 +20,7 @@ struct walk {
     struct world *world;
     int group;
     const struct link *origin;
-    bool looped;
+    bool looped, native_only;
     unsigned copies[MAX_LINKS];
     struct copy *pending;
     int pending_count;
@@ -42,10 +42,10 @@ static void copy_to_tree(struct walk *walk, const struct node *node, link_id exc
 
 static void tunnel(struct walk *walk, const struct node *node, int ttl)
 {
-    int core = node->core_of[walk->group];
+    int core = ranked_core_used(node, walk->group);
     const struct node *far_end = walk->world->cores[core].node;
 
-    if (!node->has_mappings || far_end == node || !routing_reaches(node, core))
+    if (walk->native_only || !node->has_mappings || far_end == node || !routing_reaches(node, core))
         return;
 
     const struct forwarding *entry = node_tree(far_end, walk->group);
@@ -93,21 +93,26 @@ static void spread(struct walk *walk)
     }
 }
 
-/* Lasting failures can cut a link off from the core, and then it is owed nothing. */
-static bool has_path_to_core(const struct world *world, const struct link *link, int group)
+/* Lasting failures can cut a link off from every core, and then it is owed nothing. */
+static const struct core *core_in_reach(const struct world *world, const struct link *link,
+                                        int group)
 {
     for (int i = 0; i < link->port_count; i++) {
-        if (port_active(link->ports[i]))
-            return routing_reaches(link->ports[i]->node, world->core_of[group]);
+        if (!port_active(link->ports[i]))
+            continue;
+
+        int core = ranked_core_due(link->ports[i]->node, group);
+
+        return routing_reaches(link->ports[i]->node, core) ? &world->cores[core] : NULL;
     }
-    return false;
+    return NULL;
 }
 
-static void check_copies(const struct walk *walk, const bool *owed)
+static void check_copies(const struct walk *walk, const struct core *const *owed)
 {
     struct world *world = walk->world;
     int origin = walk->origin->index;
-    bool can_send = has_path_to_core(world, walk->origin, walk->group);
+    const struct core *core = core_in_reach(world, walk->origin, walk->group);
 
     if (walk->looped)
         fail(world, walk->group, "data from L%d loops", origin);
@@ -115,7 +120,7 @@ static void check_copies(const struct walk *walk, const bool *owed)
         if (walk->copies[i] > 1)
             fail(world, walk->group, "L%d carries %u copies of data from L%d", i, walk->copies[i],
                  origin);
-        if (walk->copies[i] == 0 && owed[i] && can_send)
+        if (walk->copies[i] == 0 && core && owed[i] == core)
             fail(world, walk->group, "members on L%d get no data from L%d", i, origin);
     }
 }
@@ -123,11 +128,11 @@ static void check_copies(const struct walk *walk, const bool *owed)
 void walk_check_delivery(struct world *world, int group)
 {
     struct copy pending[MAX_PENDING];
-    bool owed[MAX_LINKS] = {0};
+    const struct core *owed[MAX_LINKS] = {0};
 
     for_each_link(link, world)
         owed[link->index] =
-            topology_has_members(world, link, group) && has_path_to_core(world, link, group);
+            topology_has_members(world, link, group) ? core_in_reach(world, link, group) : NULL;
     for_each_link(link, world) {
         struct walk walk = {.world = world, .group = group, .origin = link, .pending = pending};
 
@@ -135,5 +140,28 @@ void walk_check_delivery(struct world *world, int group)
             continue;
         spread(&walk);
         check_copies(&walk, owed);
+    }
+}
+
+/*
+ * A DR tunnels its LAN's packets until it hears the JOIN_ACK that puts the LAN on the tree, with
+ * one core as with many. So tunnels are followed only once no control packet is under way.
+ */
+void walk_check_no_loop(struct world *world, int group)
+{
+    struct copy pending[MAX_PENDING];
+
+    if (world->packets_in_flight > 0)
+        world->recheck_when_quiet |= 1U << group;
+    for_each_link(link, world) {
+        struct walk walk = {.world = world,
+                            .group = group,
+                            .origin = link,
+                            .pending = pending,
+                            .native_only = world->packets_in_flight > 0};
+
+        spread(&walk);
+        if (walk.looped)
+            fail(world, group, "data from L%d loops while cores differ", link->index);
     }
 }

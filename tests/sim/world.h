@@ -63,6 +63,7 @@ struct node {
     struct router *router; /* NULL while the daemon is not running */
     bool powered;          /* takes part in unicast routing */
     bool has_mappings;
+    int used_while_down; /* the core that it chose when the best one had failed */
     struct port ports[MAX_NODE_PORTS];
     int port_count;
     int core_of[MAX_GROUPS];          /* as this node has learnt it */
@@ -96,6 +97,7 @@ struct weather {
     unsigned cache_refusal; /* per cent of cache updates */
     bool isolated_loss;
     usec_t spared_until; /* from isolated loss, on all links */
+    usec_t probes_spared_until;
 };
 
 struct event;
@@ -140,7 +142,9 @@ struct world {
     int core_of[MAX_GROUPS];
     int node_count, link_count, endpoint_count, core_count, group_count, port_count;
     bool multipath;
-    usec_t news_delay; /* the longest that a node takes to learn a route or a mapping */
+    bool ranked;
+    bool watching_loops; /* every change to a cache is checked for one */
+    usec_t news_delay;   /* the longest that a node takes to learn a route or a mapping */
 
     struct queue queue;
     usec_t deadlines[MAX_NODES];
@@ -151,6 +155,7 @@ struct world {
     const char *phase;
     bool frozen;      /* any change to a tree or a DR is a failure */
     unsigned recheck; /* a bit for each group whose foreign links changed while frozen */
+    unsigned recheck_when_quiet;
     bool failed;
     int failed_group;
     char failure[256];
@@ -209,6 +214,16 @@ void routing_find(const struct node *node, const struct addr *destination, struc
 bool routing_reaches(const struct node *node, int core);
 bool routing_connects(const struct node *from, const struct node *to);
 
+/* ranked.c */
+size_t ranked_mappings(const struct node *node, struct core_mapping *mappings);
+/* The core that the node must end up with, and the one that it has now. Any seed may ask. */
+int ranked_core_due(const struct node *node, int group);
+int ranked_core_used(const struct node *node, int group);
+usec_t ranked_detection_time(const struct world *world);
+usec_t ranked_agreement_time(const struct world *world);
+void ranked_check_choices(struct world *world);
+void ranked_check_held_down(struct world *world, int core);
+
 /* routed.c */
 void routed_carry(struct node *from, const struct control_packet *packet);
 
@@ -246,6 +261,8 @@ const char *endpoint_message_name(const struct control_packet *packet);
 
 /* faults.c */
 void faults_churn(struct world *world);
+/* Gives each node a new best core, after a delay of its own. */
+void faults_rerank(struct world *world);
 void faults_restart_warm(struct world *world);
 /* Picks a link, and cuts it if it is between two routers. */
 bool faults_cut_router_link(struct world *world);
@@ -254,6 +271,7 @@ void faults_run_chaos(struct world *world);
 
 /* walk.c */
 void walk_check_delivery(struct world *world, int group);
+void walk_check_no_loop(struct world *world, int group);
 
 /* invariants.c */
 /* Keeps the first failure, and ends the run. */

@@ -102,22 +102,32 @@ static void length_comes_first_and_then_a_learned_range(void **state)
     expect_core("239.1.2.1", "1.0.0.3", REASON_LONGEST_RANGE);
 }
 
+static void answer_probe(const char *core)
+{
+    struct addr source = parsed(core);
+
+    deliver(CONTROL_CBT, LINK_NONE, core, "me@up", message_from_words("REPLY", &source));
+}
+
 static void a_ranked_range_uses_its_active_core(void **state)
 {
-    struct addr best = parsed("1.0.0.1"), second = parsed("1.0.0.2");
-    struct prefix all = network(ALL);
-
     (void)state;
     create_router();
     SET_STATIC(ranked(ALL, "1.0.0.2", 2), ranked(ALL, "1.0.0.1", 1));
     expect_core(GROUP, "1.0.0.1", REASON_RANK);
-    mapping_set_liveness(fixture.router, &best, CORE_DEAD);
-    mapping_set_active(fixture.router, &all, &second);
+    advance(fixture.config.intervals.core_timeout - SECOND);
+    answer_probe("1.0.0.2");
+    advance(SECOND);
     expect_core(GROUP, "1.0.0.2", REASON_FALLBACK);
-    mapping_set_liveness(fixture.router, &best, CORE_HELD_DOWN);
+    answer_probe("1.0.0.1");
     SET_STATIC(ranked(ALL, "1.0.0.1", 1), ranked(ALL, "1.0.0.2", 2), ranked(ALL, "1.0.0.3", 3));
     expect_core(GROUP, "1.0.0.2", REASON_HOLD_DOWN);
-    SET_STATIC(ranked(ALL, "1.0.0.1", 1), ranked(ALL, "1.0.0.3", 3));
+    SET_STATIC(ranked(ALL, "1.0.0.1", 1), ranked(ALL, "1.0.0.2", 2));
+    expect_core(GROUP, "1.0.0.2", REASON_HOLD_DOWN);
+    SET_STATIC(ranked(ALL, "1.0.0.1", 1), ranked(ALL, "1.0.0.4", 3));
+    advance(fixture.config.intervals.core_probe);
+    answer_probe("1.0.0.1");
+    advance(fixture.config.intervals.core_timeout);
     expect_core(GROUP, "1.0.0.1", REASON_RANK);
 }
 

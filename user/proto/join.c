@@ -129,7 +129,11 @@ void join_receive(const struct arrival *join)
     if (branch && echo_is_parent(branch, &join->source))
         tree_tear_down(link->router, group, WITHOUT_QUIT, "the parent is itself joining");
     if (!names_our_core(join, group)) {
-        if (!claim_may_answer(join, branch))
+        /*
+         * The forwarder may be refusing it too, so its repeats do not show that it has gone. A DR
+         * that dropped the claim would tunnel the LAN's packets to a tree that leads back there.
+         */
+        if ((join->multicast && branch && claim_is_held(branch)) || !claim_may_answer(join, branch))
             return;
         refuse(join, PROTO_JOIN_WRONG_CORE);
         /* Our core may be the outdated one, kept only by a branch that has been abandoned. */

@@ -313,24 +313,3 @@ int mapping_set_learned(struct router *router, const struct learned_core *cores,
     install(router, table);
     return 0;
 }
-
-void mapping_set_active(struct router *router, const struct prefix *groups, const struct addr *core)
-{
-    struct span range = find_range(&router->mappings, groups);
-
-    for (struct mapping_row *row = range.first; row != range.end; row++)
-        row->is_active = core && row->origin == ORIGIN_STATIC && addr_equal(&row->core, core);
-    if (range.first && choose_in_range(range))
-        announce(router);
-}
-
-void mapping_set_liveness(struct router *router, const struct addr *core,
-                          enum core_liveness liveness)
-{
-    for (size_t i = 0; i < router->mappings.count; i++) {
-        struct mapping_row *row = &router->mappings.rows[i];
-
-        if (row->origin == ORIGIN_STATIC && addr_equal(&row->core, core))
-            row->liveness = liveness;
-    }
-}

@@ -50,7 +50,7 @@ struct mapping_row {
     enum core_liveness liveness;
     uint8_t preference; /* the rank or the priority, by origin */
     uint8_t hash_mask_length;
-    bool is_active; /* named by mapping_set_active() */
+    bool is_active; /* chosen by ranked_choose() */
     bool in_use;
     usec_t expires; /* NEVER if it is static */
 };
@@ -100,11 +100,5 @@ int mapping_set_static(struct router *router, const struct core_mapping *mapping
 int mapping_set_learned(struct router *router, const struct learned_core *cores, size_t count);
 /* Chooses the active cores again, after a probe has found a change. */
 void mapping_reconsider(struct router *router);
-/* Until this names one of its cores, or if `core` is NULL, a static range uses its best rank. */
-void mapping_set_active(struct router *router, const struct prefix *groups,
-                        const struct addr *core);
-/* For the reports alone: it moves no group. */
-void mapping_set_liveness(struct router *router, const struct addr *core,
-                          enum core_liveness liveness);
 
 #endif
