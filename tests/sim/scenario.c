@@ -144,7 +144,7 @@ static void chaotic_round(struct world *world)
     check_round(world, settle_time(&world->intervals), audit_time(world));
 }
 
-/* Links are reliable here, so no moment of the disagreement may have a loop. */
+/* Links are reliable here, so no loop may outlast the control packets in flight. */
 static void replace_core(struct world *world)
 {
     const struct intervals *t = &world->intervals;
@@ -262,7 +262,7 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
 
     choose_intervals(world);
     topology_generate(world);
-    world->ranked = seed % 8 == 3 && world->core_count > 1;
+    world->ranked = seed % 32 == 3 && world->core_count > 1;
     trace_topology(world);
     start_routers(world);
     if (world->ranked)

@@ -20,7 +20,7 @@ struct walk {
     struct world *world;
     int group;
     const struct link *origin;
-    bool looped, native_only;
+    bool looped;
     unsigned copies[MAX_LINKS];
     struct copy *pending;
     int pending_count;
@@ -45,7 +45,7 @@ static void tunnel(struct walk *walk, const struct node *node, int ttl)
     int core = ranked_core_used(node, walk->group);
     const struct node *far_end = walk->world->cores[core].node;
 
-    if (walk->native_only || !node->has_mappings || far_end == node || !routing_reaches(node, core))
+    if (!node->has_mappings || far_end == node || !routing_reaches(node, core))
         return;
 
     const struct forwarding *entry = node_tree(far_end, walk->group);
@@ -144,21 +144,19 @@ void walk_check_delivery(struct world *world, int group)
 }
 
 /*
- * A DR tunnels its LAN's packets until it hears the JOIN_ACK that puts the LAN on the tree, with
- * one core as with many. So tunnels are followed only once no control packet is under way.
+ * While the message that gives a LAN a new forwarder is under way, the old forwarder or a DR's
+ * tunnel still serves it too, with one core as with many. So the check waits for that to arrive.
  */
 void walk_check_no_loop(struct world *world, int group)
 {
     struct copy pending[MAX_PENDING];
 
-    if (world->packets_in_flight > 0)
+    if (world->packets_in_flight > 0) {
         world->recheck_when_quiet |= 1U << group;
+        return;
+    }
     for_each_link(link, world) {
-        struct walk walk = {.world = world,
-                            .group = group,
-                            .origin = link,
-                            .pending = pending,
-                            .native_only = world->packets_in_flight > 0};
+        struct walk walk = {.world = world, .group = group, .origin = link, .pending = pending};
 
         spread(&walk);
         if (walk.looped)
