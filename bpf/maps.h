@@ -164,6 +164,11 @@ CBT_INLINE void count_control(__u32 link, __u32 type)
     add_to_field(element(&link_control, link), CBT_TYPE_COUNT, type, 1);
 }
 
+CBT_INLINE struct cbt_traffic one_packet(__u32 length)
+{
+    return (struct cbt_traffic){.packets = 1, .bytes = length};
+}
+
 CBT_INLINE void add_traffic(struct cbt_traffic *total, struct cbt_traffic traffic)
 {
     total->packets += traffic.packets;
@@ -195,13 +200,17 @@ CBT_INLINE void count_out(__u32 link, struct cbt_traffic traffic)
         add_traffic(&totals->links[bounded(link)].out, traffic);
 }
 
-CBT_INLINE void count_xdp_in_and_out(__u32 in, __u32 out, struct cbt_traffic traffic)
+CBT_INLINE void count_in_and_out(__u32 in, enum cbt_hook hook, __u32 out,
+                                 struct cbt_traffic traffic)
 {
     struct cbt_link_totals *totals = this_cpus_link_totals();
 
     if (!totals)
         return;
-    add_traffic(&totals->links[bounded(in)].in_by_xdp, traffic);
+
+    struct cbt_link_counters *arrival = &totals->links[bounded(in)];
+
+    add_traffic(hook == CBT_HOOK_XDP ? &arrival->in_by_xdp : &arrival->in_by_tc, traffic);
     add_traffic(&totals->links[bounded(out)].out, traffic);
 }
 

@@ -235,27 +235,29 @@ CBT_INLINE bool forwards_as(struct plan *plan, enum cbt_role role)
     return cbt_decide(&arrival) == CBT_FORWARD && plan->set->link_count > plan->skips_arrival;
 }
 
-/*
- * The usual case of plan_native(): true only where that would say STEP_FORWARD, with the same plan.
- * A lookup costs the compiler most of its registers, so here all come first and none is retried.
- */
-CBT_INLINE bool plan_usual(struct plan *plan, const struct xdp_md *context, const struct iphdr *ip)
+/* A lookup costs the compiler most of its registers, so all of plan_usual()'s come first. */
+CBT_INLINE bool find_usual_tree(struct plan *plan, const struct iphdr *ip)
 {
     plan->packet.destination = ip->daddr;
     read_native_group(plan);
     if (plan->tree.has_local_listener)
         return false;
     plan->set = element(&interface_sets, plan->tree.interface_set);
-    if (!plan->set || !lease_holds())
-        return false;
+    return plan->set && lease_holds();
+}
 
-    const void *end = (void *)(long)context->data_end;
-
-    if (!ipv4_is_plain(ip) || !ipv4_read(ip, end, end - (const void *)ip, &plan->packet) ||
+/*
+ * The usual case of plan_native(), after find_usual_tree(): true only where that would say
+ * STEP_FORWARD, with the same plan. The ifindex is read late, to spare a register.
+ */
+CBT_INLINE bool plan_usual(struct plan *plan, const __u32 *arrival_ifindex, const struct iphdr *ip,
+                           const void *end, __u32 available)
+{
+    if (!ipv4_is_plain(ip) || !ipv4_read(ip, end, available, &plan->packet) ||
         !source_is_routable(&plan->packet))
         return false;
 
-    __u32 ifindex = context->ingress_ifindex;
+    __u32 ifindex = *arrival_ifindex;
 
     plan->link_id = guess_link(ifindex);
     plan->link = link_at(plan->link_id);
@@ -303,6 +305,14 @@ CBT_INLINE enum step make_plan(struct plan *plan, __u32 ifindex, const struct ip
         (is_local || ipv4_is_multicast(ip->daddr)))
         return plan_control(plan, payload, end);
     return STEP_IGNORE;
+}
+
+/* The link that gets the only copy. */
+CBT_INLINE __u32 only_output(const struct plan *plan)
+{
+    __u32 first = plan->set->first_links[0];
+
+    return plan->skips_arrival && first == plan->link_id ? plan->set->first_links[1] : first;
 }
 
 /* Ethernet addresses are aligned to two bytes, which the compiler cannot know. */

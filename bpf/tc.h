@@ -17,10 +17,12 @@
 /* Not TC actions: they ask for a step that needs the stack which planning takes up. */
 #define ACT_FORWARD (-2)
 #define ACT_ENCAPSULATE (-3)
+#define ACT_PLAN (-4)
 
 /* Each link's copy is sent when the next link is found, so that the last one needs no clone. */
 struct progress {
     __u32 cursor, links_left;
+    __u32 first_link;                    /* the frame starts with its address */
     __u32 pending_link, pending_ifindex; /* the frame is addressed for it, if the latter is set */
 };
 
@@ -87,7 +89,8 @@ CBT_INLINE void make_pending(struct fan_out *fan, __u32 link_id)
         return;
     }
     clone_pending(fan);
-    if (!link->ifindex || bpf_skb_store_bytes(fan->skb, ETH_ALEN, link->mac, ETH_ALEN, 0)) {
+    if (!link->ifindex || (link_id != progress->first_link &&
+                           bpf_skb_store_bytes(fan->skb, ETH_ALEN, link->mac, ETH_ALEN, 0))) {
         count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->extent.traffic.packets);
         return;
     }
@@ -114,47 +117,27 @@ static long visit_next_link(__u32 round __attribute__((unused)), struct fan_out 
     return --progress->links_left == 0;
 }
 
-/* All that forwarding changes. The padding aligns the IP header. */
-struct front {
-    __u16 padding;
-    struct ethhdr ethernet;
-    struct iphdr ip;
-};
-
-#define FRONT_SIZE (ETH_HLEN + sizeof(struct iphdr))
-
-/* The TTL and the header checksum change by opposite amounts, so the buffer's own sum stays. */
-CBT_INLINE long store_front(struct __sk_buff *skb, const struct front *front)
-{
-    return bpf_skb_store_bytes(skb, 0, &front->ethernet, FRONT_SIZE, 0);
-}
-
-/* Makes the changes that all copies share. Returns 0 on success. */
-CBT_INLINE long readdress(struct __sk_buff *skb, struct front front, const struct packet *packet)
-{
-    ipv4_decrement_ttl(&front.ip);
-    address_frame_to_group(&front.ethernet, packet);
-    front.ethernet.h_proto = bpf_htons(ETH_P_IP);
-    return store_front(skb, &front);
-}
-
 __noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
 {
-    struct front original = {};
+    struct front original;
 
     if (!order)
         return TC_ACT_UNSPEC;
 
     const struct cbt_set *set = element(&interface_sets, order->interface_set);
 
-    if (!set || bpf_skb_load_bytes(skb, 0, &original.ethernet, FRONT_SIZE) ||
-        readdress(skb, original, &order->packet))
+    if (!set || bpf_skb_load_bytes(skb, 0, &original.ethernet, FRONT_SIZE))
         return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
 
     struct fan_out fan = {skb, set, order};
     struct progress *progress = &order->progress;
+    bool skips_first = set->first_links[0] == order->skipped_link;
+    __u32 first = skips_first ? set->first_links[1] : set->first_links[0];
 
-    *progress = (struct progress){.cursor = set->first_links[0], .links_left = set->link_count};
+    *progress = (struct progress){
+        .cursor = first, .links_left = set->link_count - skips_first, .first_link = first};
+    if (readdress(skb, &original.ip, &order->packet, link_at(first)))
+        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
     bpf_loop(set->link_count + CBT_MAX_LINKS / 64, visit_next_link, &fan, 0);
     if (progress->pending_ifindex && !order->keeps_original) {
         count_out(progress->pending_link, order->extent.traffic);
@@ -181,17 +164,23 @@ CBT_INLINE int tc_drop(struct __sk_buff *skb, const struct plan *plan)
     return plan->tunnel_length ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
 
-CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step step,
-                       __u32 link_header, struct forward_order *order)
+CBT_INLINE void write_order(struct forward_order *order, const struct plan *plan,
+                            struct extent extent)
 {
     *order = (struct forward_order){
         .packet = plan->packet,
-        .extent = measure(skb, &plan->packet),
+        .extent = extent,
         .interface_set = plan->tree.interface_set,
         .skipped_link = plan->skips_arrival ? plan->link_id : CBT_NO_LINK,
         /* The stack hears what is on a link. A tunnel's packet is not, until a copy is sent. */
         .keeps_original = plan->tree.has_local_listener && !plan->tunnel_length && !plan->is_own,
     };
+}
+
+CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step step,
+                       __u32 link_header, struct forward_order *order)
+{
+    write_order(order, plan, measure(skb, &plan->packet));
 
     __u32 packets = order->extent.traffic.packets;
 
@@ -277,6 +266,45 @@ __noinline int tc_handle_bare(struct __sk_buff *skb, struct forward_order *order
     return tc_handle(skb, 0, order);
 }
 
+/* Whether the packet can leave by the link whole, with no scope to look up. */
+CBT_INLINE bool takes_as_it_is(const struct cbt_link *link, const struct packet *packet)
+{
+    return link->ifindex && !link->has_boundary && packet->ttl > link->threshold &&
+           packet->length <= link->mtu;
+}
+
+CBT_INLINE int tc_forward_one(struct __sk_buff *skb, const struct plan *plan,
+                              const struct iphdr *ip)
+{
+    __u32 output_id = only_output(plan);
+    const struct cbt_link *output = link_at(output_id);
+
+    if (!takes_as_it_is(output, &plan->packet) || readdress(skb, ip, &plan->packet, output))
+        return ACT_PLAN;
+    count_in_and_out(plan->link_id, CBT_HOOK_TC, output_id, one_packet(plan->packet.length));
+    count_group(plan->counter_slot, one_packet(plan->packet.length));
+    return (int)bpf_redirect(output->ifindex, 0);
+}
+
+/* A short cut through tc_handle_framed(). ACT_PLAN leaves the packet to that, untouched. */
+__noinline int tc_handle_usual(struct __sk_buff *skb, struct forward_order *order)
+{
+    const struct iphdr *ip = (void *)(long)skb->data + ETH_HLEN;
+    const void *end = (void *)(long)skb->data_end;
+    struct plan plan = {};
+
+    if (!order || (const void *)(ip + 1) > end || skb->vlan_present || skb->gso_size ||
+        skb->pkt_type > PACKET_MULTICAST || !ipv4_is_data(ip) || !find_usual_tree(&plan, ip) ||
+        !plan_usual(&plan, &skb->ifindex, ip, end, skb->len - ETH_HLEN))
+        return ACT_PLAN;
+    if (plan.set->link_count - plan.skips_arrival == 1)
+        return tc_forward_one(skb, &plan, ip);
+    write_order(order, &plan, (struct extent){one_packet(plan.packet.length), plan.packet.length});
+    count_in(plan.link_id, CBT_HOOK_TC, order->extent.traffic);
+    count_group(plan.counter_slot, order->extent.traffic);
+    return ACT_FORWARD;
+}
+
 CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
 {
     if (unlikely(is_oversized_copy(skb)))
@@ -290,7 +318,11 @@ CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
         return TC_ACT_OK;
     }
 
-    int action = is_framed ? tc_handle_framed(skb, &order) : tc_handle_bare(skb, &order);
+    /* Echoes and requeued packets all have a mark. */
+    int action = is_framed && !mark ? tc_handle_usual(skb, &order) : ACT_PLAN;
+
+    if (action == ACT_PLAN)
+        action = is_framed ? tc_handle_framed(skb, &order) : tc_handle_bare(skb, &order);
 
     if (unlikely(mark == ECHO_FOR_ROUTER))
         skb->mark = 0;

@@ -23,7 +23,7 @@ CBT_INLINE struct extent measure(const struct __sk_buff *skb, const struct packe
     __u32 headers = packet->header_length + sizeof(struct udphdr), segment = skb->gso_size;
 
     if (likely(!segment) || packet->length <= headers + segment)
-        return (struct extent){{1, packet->length}, packet->length};
+        return (struct extent){one_packet(packet->length), packet->length};
 
     __u32 segments = (packet->length - headers + segment - 1) / segment;
 
@@ -40,6 +40,35 @@ CBT_INLINE long load_ip(struct __sk_buff *skb, struct iphdr *ip)
 CBT_INLINE long store_ip(struct __sk_buff *skb, const struct iphdr *ip)
 {
     return bpf_skb_store_bytes(skb, ETH_HLEN, ip, sizeof(*ip), BPF_F_RECOMPUTE_CSUM);
+}
+
+/* All that forwarding changes. The padding aligns the IP header. */
+struct front {
+    __u16 padding;
+    struct ethhdr ethernet;
+    struct iphdr ip;
+};
+
+#define FRONT_SIZE (ETH_HLEN + sizeof(struct iphdr))
+
+/* The TTL and the header checksum change by opposite amounts, so the buffer's own sum stays. */
+CBT_INLINE long store_front(struct __sk_buff *skb, const struct front *front)
+{
+    return bpf_skb_store_bytes(skb, 0, &front->ethernet, FRONT_SIZE, 0);
+}
+
+/* Makes the packet ready to leave by a link. Returns 0 on success, or else changes nothing. */
+CBT_INLINE long readdress(struct __sk_buff *skb, const struct iphdr *ip,
+                          const struct packet *packet, const struct cbt_link *output)
+{
+    struct front front;
+
+    address_frame_to_group(&front.ethernet, packet);
+    copy_mac(front.ethernet.h_source, output->mac);
+    front.ethernet.h_proto = bpf_htons(ETH_P_IP);
+    front.ip = *ip;
+    ipv4_decrement_ttl(&front.ip);
+    return store_front(skb, &front);
 }
 
 /* Adds or removes bytes at the start of the IP packet. */

@@ -25,11 +25,6 @@ CBT_INLINE struct iphdr *ip_of(struct ethhdr *frame)
     return (struct iphdr *)(frame + 1);
 }
 
-CBT_INLINE struct cbt_traffic one_packet(__u32 length)
-{
-    return (struct cbt_traffic){.packets = 1, .bytes = length};
-}
-
 CBT_INLINE bool is_sent_to(const struct ethhdr *frame, const struct cbt_link *link)
 {
     const __u16 *destination = (const __u16 *)frame->h_dest, *own = (const __u16 *)link->mac;
@@ -41,14 +36,6 @@ CBT_INLINE int xdp_fail(void)
 {
     count(CBT_COUNT_DROP_OUTPUT_FAILED, 1);
     return XDP_DROP;
-}
-
-/* The link that gets the only copy. */
-CBT_INLINE __u32 only_output(const struct plan *plan)
-{
-    __u32 first = plan->set->first_links[0];
-
-    return plan->skips_arrival && first == plan->link_id ? plan->set->first_links[1] : first;
 }
 
 /* Strips any tunnel, and makes the changes that all copies share. NULL if the frame is lost. */
@@ -79,7 +66,7 @@ CBT_INLINE int xdp_forward_one(struct xdp_md *context, struct ethhdr *frame,
     if (!frame)
         return xdp_fail();
     copy_mac(frame->h_source, output->mac);
-    count_xdp_in_and_out(plan->link_id, output_id, one_packet(plan->packet.length));
+    count_in_and_out(plan->link_id, CBT_HOOK_XDP, output_id, one_packet(plan->packet.length));
     count_group(plan->counter_slot, one_packet(plan->packet.length));
     return (int)bpf_redirect(output->ifindex, 0);
 }
@@ -212,8 +199,11 @@ CBT_INLINE int xdp_receive(struct xdp_md *context, bool may_resize)
 
     struct plan plan = {};
 
-    if (likely(ipv4_is_data(ip) && frame->h_dest[0] & 1 && plan_usual(&plan, context, ip)))
-        return xdp_forward(context, frame, &plan);
+    if (likely(ipv4_is_data(ip) && frame->h_dest[0] & 1 && find_usual_tree(&plan, ip))) {
+        end = (void *)(long)context->data_end;
+        if (likely(plan_usual(&plan, &context->ingress_ifindex, ip, end, end - (const void *)ip)))
+            return xdp_forward(context, frame, &plan);
+    }
     return may_resize ? xdp_receive_uncommon(context) : XDP_PASS;
 }
 

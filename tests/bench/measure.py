@@ -150,18 +150,20 @@ class Session:
         rows = self.compare([Trial(each, frame) for each in (plain, *self.ours)], case="routed")
         for each in self.ours:
             each.use_sink(each.sinks[0], 1)
-            rows.append({"contender": each.name, "case": "program",
-                         **summary([self._added(each, frame) for _ in range(self.runs)])})
+            for case, hook, side in (("program", each.datapath, "ingress"),
+                                     ("egress", "tc", "egress")):
+                added = [self._added(each, frame, hook, side) for _ in range(self.runs)]
+                rows.append({"contender": each.name, "case": case, **summary(added)})
         return rows
 
     @staticmethod
-    def _added(contender, frame):
-        hook, device = contender.datapath, contender.input.name
+    def _added(contender, frame, hook, side):
+        device = contender.input.name
         if hook == "xdp":
             link, = json.loads(contender.router.run("ip", "-j", "link", "show", device))
             number = link["xdp"]["prog"]["id"]
         else:
-            words = contender.router.run("tc", "filter", "show", "dev", device, "ingress").split()
+            words = contender.router.run("tc", "filter", "show", "dev", device, side).split()
             number = int(words[words.index("id") + 1])
         program = rig.call("bpf_prog_get_fd_by_id", number)
         with pinned(), contender.router.entered():

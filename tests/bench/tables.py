@@ -8,7 +8,7 @@ NAMES = {"cbtd-xdp": "cbtd XDP", "cbtd-tc": "cbtd TC", "ipmr": "ipmr", "bridge":
 UNITS = {"instructions": "guest instructions", "kvm": "ns in the guest", "host": "ns on the host"}
 CASES = {"local-sender": "Sender on the link, no tunnel", "encapsulate": "Encapsulation",
          "decapsulate": "Decapsulation", "program": "Added by the program alone",
-         "routed": "A routed packet's whole path"}
+         "egress": "Added by the egress program alone", "routed": "A routed packet's whole path"}
 OURS = ("cbtd-xdp", "cbtd-tc")
 SMALL = 64
 
@@ -84,6 +84,7 @@ def packet_targets(results):
 
     def unicast():
         added = [medians("unicast", name, "case", ["program"])[0] for name in OURS]
+        added += medians("unicast", "cbtd-tc", "case", ["egress"])
         return ", ".join(f"{each:.0f}" for each in added), "50", max(added) <= 50
 
     def tunnel():
@@ -110,7 +111,7 @@ def packet_targets(results):
         "XDP, 4 outputs: rate against the bridge, in host time":
             lambda: fewer("cbtd-xdp", [4], 1.8, "bridge", "host"),
         "TC, 1, 2, 4, 8 outputs: fewer than ipmr": lambda: fewer("cbtd-tc", (1, 2, 4, 8), 1.5),
-        "Unicast: added by the XDP and the TC program": unicast,
+        "Unicast: added by the XDP, TC and egress programs": unicast,
         "Encapsulation, decapsulation: packets that XDP handles": tunnel,
         "100,000 groups: over one group, XDP and TC": lambda: within(20, [
             medians("groups", name, "groups", (100000, 1)) for name in OURS]),
