@@ -46,6 +46,12 @@ struct fan_out {
     struct forward_order *order;
 };
 
+/* Clang 14 copies a struct argument a byte at a time, unless it is built from its fields. */
+CBT_INLINE struct cbt_traffic traffic_of(const struct forward_order *order)
+{
+    return (struct cbt_traffic){order->extent.traffic.packets, order->extent.traffic.bytes};
+}
+
 /* BPF has no instruction for this. Counts the ones below the lowest bit that is set. */
 CBT_INLINE __u32 lowest_bit(__u64 word)
 {
@@ -68,7 +74,7 @@ CBT_INLINE void clone_pending(struct fan_out *fan)
     if (bpf_clone_redirect(fan->skb, progress->pending_ifindex, 0))
         count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->extent.traffic.packets);
     else
-        count_out(progress->pending_link, fan->order->extent.traffic);
+        count_out(progress->pending_link, traffic_of(fan->order));
     progress->pending_ifindex = 0;
 }
 
@@ -140,7 +146,7 @@ __noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
         return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
     bpf_loop(set->link_count + CBT_MAX_LINKS / 64, visit_next_link, &fan, 0);
     if (progress->pending_ifindex && !order->keeps_original) {
-        count_out(progress->pending_link, order->extent.traffic);
+        count_out(progress->pending_link, traffic_of(order));
         return (int)bpf_redirect(progress->pending_ifindex, 0);
     }
     clone_pending(&fan);
@@ -167,14 +173,12 @@ CBT_INLINE int tc_drop(struct __sk_buff *skb, const struct plan *plan)
 CBT_INLINE void write_order(struct forward_order *order, const struct plan *plan,
                             struct extent extent)
 {
-    *order = (struct forward_order){
-        .packet = plan->packet,
-        .extent = extent,
-        .interface_set = plan->tree.interface_set,
-        .skipped_link = plan->skips_arrival ? plan->link_id : CBT_NO_LINK,
-        /* The stack hears what is on a link. A tunnel's packet is not, until a copy is sent. */
-        .keeps_original = plan->tree.has_local_listener && !plan->tunnel_length && !plan->is_own,
-    };
+    order->packet = plan->packet;
+    order->extent = extent;
+    order->interface_set = plan->tree.interface_set;
+    order->skipped_link = plan->skips_arrival ? plan->link_id : CBT_NO_LINK;
+    /* The stack hears what is on a link. A tunnel's packet is not, until a copy is sent. */
+    order->keeps_original = plan->tree.has_local_listener && !plan->tunnel_length && !plan->is_own;
 }
 
 CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step step,
@@ -190,11 +194,11 @@ CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step
         /* The router may have joined the tree since; the tunnel still has to be finished. */
         return ACT_ENCAPSULATE;
     }
-    count_in(plan->link_id, CBT_HOOK_TC, order->extent.traffic);
+    count_in(plan->link_id, CBT_HOOK_TC, traffic_of(order));
     if (step == STEP_FORWARD) {
         if (plan->tunnel_length)
             count(CBT_COUNT_DECAPSULATED, packets);
-        count_group(plan->counter_slot, order->extent.traffic);
+        count_group(plan->counter_slot, traffic_of(order));
         return ACT_FORWARD;
     }
     if (!order->keeps_original)
@@ -300,8 +304,8 @@ __noinline int tc_handle_usual(struct __sk_buff *skb, struct forward_order *orde
     if (plan.set->link_count - plan.skips_arrival == 1)
         return tc_forward_one(skb, &plan, ip);
     write_order(order, &plan, (struct extent){one_packet(plan.packet.length), plan.packet.length});
-    count_in(plan.link_id, CBT_HOOK_TC, order->extent.traffic);
-    count_group(plan.counter_slot, order->extent.traffic);
+    count_in(plan.link_id, CBT_HOOK_TC, traffic_of(order));
+    count_group(plan.counter_slot, traffic_of(order));
     return ACT_FORWARD;
 }
 
