@@ -84,7 +84,7 @@ static void split_link(struct world *world)
     routing_reconverge(world);
 }
 
-static void partition(struct world *world)
+void faults_partition(struct world *world)
 {
     uint64_t far_nodes = random_bits(world);
 
@@ -94,7 +94,7 @@ static void partition(struct world *world)
     routing_reconverge(world);
 }
 
-static void heal_splits(struct world *world)
+void faults_heal(struct world *world)
 {
     trace(world, NO_GROUP, "* all cuts heal");
     for_each_link(link, world)
@@ -190,8 +190,8 @@ void faults_rerank(struct world *world)
 
 static void (*const faults[])(struct world *world) = {
     faults_churn,    faults_churn, faults_churn,        faults_churn,        fail_link,
-    fail_link,       repair_links, split_link,          split_link,          partition,
-    heal_splits,     change_cost,  change_cost,         stop_router,         stop_router,
+    fail_link,       repair_links, split_link,          split_link,          faults_partition,
+    faults_heal,     change_cost,  change_cost,         stop_router,         stop_router,
     restart_routers, move_group,   faults_restart_warm, faults_restart_warm,
 };
 
@@ -236,7 +236,7 @@ static void end_faults(struct world *world)
 {
     bool repair_all = random_chance(world, 65);
 
-    heal_splits(world);
+    faults_heal(world);
     if (repair_all)
         repair_links(world);
     for_each_node(node, world) {

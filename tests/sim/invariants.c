@@ -201,6 +201,8 @@ static void check_path_to_core(struct world *world, const struct node *start, in
 
 void check_converged(struct world *world, bool pruned)
 {
+    if (world->bootstrap)
+        bootstrap_check_agreement(world);
     if (world->ranked)
         ranked_check_choices(world);
     for_each_link(link, world)

@@ -29,6 +29,9 @@ static bool suffers_isolated_loss(struct world *world, const struct transmission
         !random_chance(world, 15))
         return false;
     world->weather.spared_until = world->now + t->join_timeout;
+    /* A flood crosses many links, so losses on any two of them would be two in a row. */
+    if (protocol == CONTROL_CBT && (sent->packet->data[0] & 0x0f) == CBT_BOOTSTRAP)
+        world->weather.spared_until = world->now + t->bootstrap * 5 / 2;
     *link_spared_until = world->now + (protocol == CONTROL_CBT ? t->echo : t->query) * 5 / 2;
     return true;
 }

@@ -134,6 +134,10 @@ static void set_cores(const struct node *node)
         {prefix_all_groups(family), world->cores[node->core_of[0]].address, 0}};
     size_t count = 1;
 
+    if (world->bootstrap) {
+        bootstrap_stand(node);
+        return;
+    }
     if (!node->has_mappings)
         return;
     for (int group = 1; group < world->group_count; group++) {

@@ -24,6 +24,8 @@ int ranked_core_due(const struct node *node, int group)
 {
     const struct world *world = node->world;
 
+    if (world->bootstrap)
+        return bootstrap_core_due(node, group);
     if (!world->ranked)
         return world->core_of[group];
     for (int rank = 1; rank <= world->core_count; rank++) {
@@ -36,8 +38,9 @@ int ranked_core_due(const struct node *node, int group)
 int ranked_core_used(const struct node *node, int group)
 {
     const struct world *world = node->world;
-    const struct addr *used =
-        world->ranked && node->router ? router_core_of(node->router, &world->groups[group]) : NULL;
+    const struct addr *used = (world->ranked || world->bootstrap) && node->router
+                                  ? router_core_of(node->router, &world->groups[group])
+                                  : NULL;
 
     for (int core = 0; used && core < world->core_count; core++) {
         if (addr_equal(&world->cores[core].address, used))

@@ -135,10 +135,46 @@ static void prompt_repair(struct world *world)
     check_round(world, settle_time(t), audit_time(world));
 }
 
+static void await_bootstrap(struct world *world)
+{
+    if (!world->bootstrap)
+        return;
+    run_phase(world, "bootstrap", bootstrap_agreement_time(world));
+    bootstrap_check_agreement(world);
+}
+
+/* Each side elects a BSR and cores of its own. Then one candidate fails, and returns. */
+static void bootstrap_round(struct world *world)
+{
+    struct node *node = world->cores[random_int(world, 0, world->core_count - 1)].node;
+
+    if (world->failed)
+        return;
+    faults_partition(world);
+    await_bootstrap(world);
+    faults_heal(world);
+    await_bootstrap(world);
+    check_round(world, settle_time(&world->intervals), audit_time(world));
+    if (world->failed || !node->router)
+        return;
+    trace(world, NO_GROUP, "* the candidate R%d fails", node->index);
+    node_stop(node, random_chance(world, 30));
+    node->powered = false;
+    routing_reconverge(world);
+    await_bootstrap(world);
+    check_round(world, settle_time(&world->intervals), audit_time(world));
+    node_start(node);
+    node->powered = true;
+    routing_reconverge(world);
+    await_bootstrap(world);
+    check_round(world, settle_time(&world->intervals), audit_time(world));
+}
+
 static void chaotic_round(struct world *world)
 {
     begin_phase(world, "chaos", 100 * world->intervals.echo);
     faults_run_chaos(world);
+    await_bootstrap(world);
     if (world->ranked)
         run_phase(world, "agreeing on cores", ranked_agreement_time(world));
     check_round(world, settle_time(&world->intervals), audit_time(world));
@@ -263,8 +299,12 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
     choose_intervals(world);
     topology_generate(world);
     world->ranked = seed % 32 == 3 && world->core_count > 1;
+    world->bootstrap = seed % 8 == 5;
+    if (world->bootstrap)
+        bootstrap_adapt_topology(world);
     trace_topology(world);
     start_routers(world);
+    await_bootstrap(world);
     if (world->ranked)
         run_phase(world, "agreeing on cores", ranked_agreement_time(world));
     if (calm || random_chance(world, 70))
@@ -278,6 +318,8 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
     }
     if (world->ranked)
         ranked_round(world);
+    else if (world->bootstrap)
+        bootstrap_round(world);
     else if (calm)
         prompt_repair(world);
     if (random_chance(world, 50))

@@ -143,6 +143,7 @@ struct world {
     int node_count, link_count, endpoint_count, core_count, group_count, port_count;
     bool multipath;
     bool ranked;
+    bool bootstrap;
     bool watching_loops; /* every change to a cache is checked for one */
     usec_t news_delay;   /* the longest that a node takes to learn a route or a mapping */
 
@@ -224,6 +225,13 @@ usec_t ranked_agreement_time(const struct world *world);
 void ranked_check_choices(struct world *world);
 void ranked_check_held_down(struct world *world, int core);
 
+/* bootstrap.c */
+void bootstrap_adapt_topology(struct world *world);
+void bootstrap_stand(const struct node *node);
+int bootstrap_core_due(const struct node *node, int group);
+usec_t bootstrap_agreement_time(const struct world *world);
+void bootstrap_check_agreement(struct world *world);
+
 /* routed.c */
 void routed_carry(struct node *from, const struct control_packet *packet);
 
@@ -263,6 +271,8 @@ const char *endpoint_message_name(const struct control_packet *packet);
 void faults_churn(struct world *world);
 /* Gives each node a new best core, after a delay of its own. */
 void faults_rerank(struct world *world);
+void faults_partition(struct world *world);
+void faults_heal(struct world *world);
 void faults_restart_warm(struct world *world);
 /* Picks a link, and cuts it if it is between two routers. */
 bool faults_cut_router_link(struct world *world);
