@@ -68,6 +68,31 @@ def test_a_dead_daemon_is_replaced_and_returned_to(net, group):
     assert Tally.of(sender, receiver, burst, len(sent)).duplicated == 0
 
 
+def test_why_and_metrics_follow_the_cores(tc_net, group):
+    best, second, leaf, *_ = two_cores(tc_net)
+    tc_net.timers["core-hold-down"] = 30
+    tc_net.start()
+
+    def expect(reason, *alive):
+        wait_equal(lambda: leaf.daemon.ask(f"why {group}")[0]["reason"], reason, "the reason")
+        wait_equal(lambda: {core for core in (best, second) for line in metrics()
+                            if f'"{core.address}"' in line and line.endswith(" 1")},
+                   set(alive), "the live cores")
+
+    def metrics():
+        return [line for line in leaf.daemon.ctl("metrics").splitlines()
+                if line.startswith("cbtd_core_alive")]
+
+    expect("core-by-rank", best, second)
+    best.kill()
+    expect("core-by-fallback", second)
+    best.start()
+    expect("core-by-hold-down", best, second)
+    best.kill()
+    second.kill()
+    expect("core-unanswered")
+
+
 def test_restarts_and_reloads_keep_the_second_core(net, group):
     best, second, leaf, source, member = two_cores(net)
     net.start(*(router for router in net.cbt_routers if router is not best))

@@ -292,6 +292,14 @@ TEST(a_flood_is_taken_once_from_the_way_to_the_bsr)
         assert_int_equal(bench.sent.messages[link], 1);
 }
 
+TEST(a_restarted_bsr_may_use_a_tag_again)
+{
+    HEAR(.count = 1);
+    pass(PERIOD);
+    HEAR(.from = "10.0.1.1", .count = 2, .same_tag = true);
+    assert_cores(2);
+}
+
 TEST(fragments_are_cut_again_and_replace_only_whole_ranges)
 {
     HEAR(.count = 1);
@@ -462,6 +470,7 @@ int main(void)
         CASE(bodies_have_the_published_layout),
         CASE(malformed_bodies_are_named),
         CASE(a_flood_is_taken_once_from_the_way_to_the_bsr),
+        CASE(a_restarted_bsr_may_use_a_tag_again),
         CASE(fragments_are_cut_again_and_replace_only_whole_ranges),
         CASE(a_worse_bsr_waits_for_the_timeout),
         CASE(the_set_outlives_the_bsr_by_one_holdtime),

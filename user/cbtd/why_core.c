@@ -6,7 +6,13 @@ static void explain_rank(struct why *why, const struct core_choice *choice, cons
     const struct mapping_row *better = choice->passed_over;
     unsigned rank = choice->row->preference;
 
-    if (choice->reason == REASON_RANK)
+    if (choice->row->liveness == CORE_UNPROBED || choice->row->liveness == CORE_DEAD)
+        why_say(why, "core-unanswered", NULL,
+                "Check that the cores run cbtd, and that routes lead there and back.", "%s %s",
+                lead,
+                choice->row->liveness == CORE_DEAD ? "None of the range's cores answers its probes."
+                                                   : "Joins wait until it has answered a probe.");
+    else if (choice->reason == REASON_RANK)
         why_say(why, "core-by-rank", NULL, NULL, "%s Its rank there, %u, is the best.", lead, rank);
     else if (choice->reason == REASON_FALLBACK)
         why_say(why, "core-by-fallback", NULL,

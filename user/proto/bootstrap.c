@@ -210,23 +210,27 @@ static void follow(struct router *router, const struct bootstrap_header *header)
     candidates_advertise(router);
 }
 
-static bool names(const struct flood_name *name, const struct bootstrap_header *header)
+/* A name holds for half a period: a BSR that restarts may happen on the tags that it last used. */
+static bool names(const struct env *env, const struct flood_name *name,
+                  const struct bootstrap_header *header)
 {
-    return name->tag == header->tag && addr_equal(&name->bsr, &header->bsr.address);
+    return name->tag == header->tag && addr_equal(&name->bsr, &header->bsr.address) &&
+           env->now - name->began < env->intervals.bootstrap / 2;
 }
 
 static bool continues_flood(const struct bootstrap *state, const struct arrival *arrival,
                             const struct bootstrap_header *header)
 {
-    return state->has_bsr && names(&state->flood.name, header) &&
+    return state->has_bsr && names(&arrival->link->router->env, &state->flood.name, header) &&
            state->flood.link == arrival->link->id &&
            addr_equal(&state->flood.neighbour, &arrival->source);
 }
 
-static bool was_seen(const struct bootstrap *state, const struct bootstrap_header *header)
+static bool was_seen(const struct env *env, const struct bootstrap *state,
+                     const struct bootstrap_header *header)
 {
     for (size_t i = 0; i < RECENT_FLOODS; i++) {
-        if (names(&state->recent[i], header))
+        if (names(env, &state->recent[i], header))
             return true;
     }
     return state->elected && addr_equal(&header->bsr.address, &state->current.bsr.address);
@@ -287,7 +291,7 @@ static enum proto_counter begin_flood(const struct arrival *arrival,
         return PROTO_BOOTSTRAP_WORSE_BSR;
     }
     core_set_clear(&state->flood.partial);
-    state->flood = (struct flood){.name = {header->bsr.address, header->tag},
+    state->flood = (struct flood){.name = {header->bsr.address, header->tag, router->env.now},
                                   .link = arrival->link->id,
                                   .neighbour = arrival->source,
                                   .is_priming = !is_flooded};
@@ -307,7 +311,7 @@ void bootstrap_receive(const struct arrival *arrival)
     bool continues = continues_flood(&router->bootstrap, arrival, &header);
     enum proto_counter fault = PROTO_OK;
 
-    if (!continues && was_seen(&router->bootstrap, &header))
+    if (!continues && was_seen(env, &router->bootstrap, &header))
         return;
     if (!allowance_take(env, &link->bootstrap.messages, MESSAGES_PER_GAP, bootstrap_gap(env))) {
         env_refuse(env, PROTO_BOOTSTRAP_RATE_LIMIT, link->id, NULL, &arrival->source);

@@ -36,6 +36,7 @@ struct bootstrap_link {
 struct flood_name {
     struct addr bsr;
     uint16_t tag;
+    usec_t began;
 };
 
 /* The message whose fragments are being taken, all from one neighbour. */

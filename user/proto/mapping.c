@@ -62,12 +62,17 @@ static size_t seek(const struct mapping_table *table, const struct prefix *group
     return low;
 }
 
+static size_t range_end(const struct mapping_table *table, size_t from, const struct prefix *groups)
+{
+    while (from < table->count && prefix_equal(&table->rows[from].groups, groups))
+        from++;
+    return from;
+}
+
 static struct span find_range(const struct mapping_table *table, const struct prefix *groups)
 {
-    size_t first = seek(table, groups), end = first;
+    size_t first = seek(table, groups), end = range_end(table, first, groups);
 
-    while (end < table->count && prefix_equal(&table->rows[end].groups, groups))
-        end++;
     return end > first ? (struct span){&table->rows[first], &table->rows[end]} : (struct span){0};
 }
 
@@ -231,11 +236,9 @@ static bool choose_everywhere(struct router *router, struct mapping_table *table
     bool changed = false;
 
     ranked_choose(router, table);
-    for (size_t at = 0; at < table->count;) {
-        struct span range = find_range(table, &table->rows[at].groups);
-
-        changed |= choose_in_range(range);
-        at += (size_t)(range.end - range.first);
+    for (size_t first = 0, end; first < table->count; first = end) {
+        end = range_end(table, first, &table->rows[first].groups);
+        changed |= choose_in_range((struct span){&table->rows[first], &table->rows[end]});
     }
     return changed;
 }
