@@ -75,6 +75,30 @@ def test_segmented_buffer_is_measured_by_its_datagrams(tc_net, group):
     assert router.counter("drop_too_big") == 8
 
 
+def test_chained_gro_is_named_as_unsupported(tc_net, group):
+    router, *_ = unequal_star(tc_net, group, 1500, 1500)
+    assert "rx-gro-list" not in router.daemon.log()
+    router.run("ethtool", "-K", "source", "gro", "on", "rx-gro-list", "on")
+    wait_equal(lambda: router.daemon.log().count("source: with rx-gro-list"), 1, "the warning")
+
+
+def test_datagrams_merged_on_arrival_leave_as_they_were_sent(tc_net, group):
+    router, source, receivers = unequal_star(tc_net, group, 1500, 1500, 1500)
+    router.run("ethtool", "-K", "source", "gro", "on", "rx-udp-gro-forwarding", "on")
+    # The sender's kernel then cuts the buffer itself, and the pieces arrive in one batch.
+    source.run("ethtool", "-K", "source", "tx-udp-segmentation", "off", "tso", "off")
+    sent, arrived = source.on().capture(), router.on(source.link).capture()
+    before, burst = router.group(group)["packets"], new_burst()
+    source.sender(group).socket.sendmsg(
+        [HEADER.pack(burst, number).ljust(1000) for number in range(8)],
+        [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", 1000))], 0, (group, PORT))
+    for receiver in receivers:
+        wait_equal(lambda: receiver.copies(burst), dict.fromkeys(range(8), 1), "the copies")
+        assert (receiver.size, receiver.ttl) == (1000, 31)
+    assert len(arrived.packets(UDP)) < len(sent.packets(UDP)) == 8
+    assert router.group(group)["packets"] == before + 8
+
+
 def test_jumbo_frames_from_the_start(tc_net, group):
     router, source, receivers = unequal_star(tc_net, group, 9000, 9000, 8000, 1500)
     wire = receivers[0].node.on().capture()

@@ -383,7 +383,7 @@ bool set_allmulti(unsigned ifindex, bool on)
     return changed;
 }
 
-static bool ask_ethtool(const char *name, void *command)
+bool ask_ethtool(const char *name, void *command)
 {
     struct ifreq request = {.ifr_data = command};
 

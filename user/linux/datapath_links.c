@@ -161,6 +161,18 @@ static int start_link(struct datapath *datapath, uint32_t id)
     return datapath->predecessor ? 0 : hook_link(datapath, id);
 }
 
+/* Chained datagrams keep their own IP headers, and a program can reach only the first. */
+static void check_chaining(struct attached_link *link)
+{
+    bool chains = device_has_feature(link->entry.name, "rx-gro-list");
+
+    if (chains && !link->chains_datagrams)
+        log_warning("%s: with rx-gro-list, merged datagrams are forwarded with their TTL unchanged "
+                    "and cannot be tunnelled; turn it off with ethtool -K",
+                    link->entry.name);
+    link->chains_datagrams = chains;
+}
+
 int datapath_set_link(struct datapath *datapath, link_id id, const struct datapath_link *config)
 {
     struct attached_link *link = &datapath->links[id];
@@ -183,6 +195,7 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
     entry->is_ipv4_dr = before.is_ipv4_dr;
     memcpy(entry->mac, config->mac, sizeof(entry->mac));
     snprintf(entry->name, sizeof(entry->name), "%s", config->name);
+    check_chaining(link);
 
     int error = set_on_link(datapath, id, config);
 

@@ -34,6 +34,7 @@ struct attached_link {
     unsigned tc_priority;     /* 0 if there is no filter */
     unsigned egress_priority; /* likewise */
     bool made_qdisc;
+    bool chains_datagrams;
     bool strips_tags;         /* known of hardware only */
     char kind[CBT_NAME_SIZE]; /* kept for the take-over */
     char reason[REASON_SIZE];
@@ -117,6 +118,8 @@ void detach_tc(struct attached_link *link);
 /* Attaches or detaches XDP as the link allows, and writes down why. Returns whether it is on. */
 bool choose_xdp(struct datapath *datapath, struct attached_link *link, const char *kind);
 void detach_xdp(unsigned ifindex);
+bool ask_ethtool(const char *name, void *command);
+bool device_has_feature(const char *device, const char *feature);
 bool strips_vlan_tags(const char *name);
 void allow_xdp_tasks(struct datapath *datapath);
 
