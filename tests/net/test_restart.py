@@ -231,7 +231,7 @@ def test_second_daemon_on_the_same_pins_is_refused(tc_net, group, tmp_path):
 def test_lease_has_limits(lease, status):
     done = subprocess.run([CBTD, "--check", "-e", f"timer lease {lease}"], capture_output=True,
                           text=True, timeout=scaled(60))
-    assert done.returncode == status and ("expected 1s" in done.stderr) == bool(status)
+    assert done.returncode == status and ("expected 200ms to 1h" in done.stderr) == bool(status)
 
 
 def test_thousands_of_groups_are_recovered(tc_net, family):

@@ -310,6 +310,22 @@ static void answers_are_limited_and_strays_counted(void **state)
     expect_nothing_sent();
 }
 
+static void a_stand_in_that_is_held_down_too_keeps_its_place(void **state)
+{
+    (void)state;
+    start_ranked();
+    far.best.dead = far.second.dead = true;
+    run_for(PROBE_INTERVAL + CORE_TIMEOUT + STEP);
+    far.second.dead = false;
+    run_for(2 * RETRY);
+    expect_core("core2");
+    far.best.dead = false;
+    run_for(HOLD_DOWN / 2);
+    expect_core("core2");
+    run_for(HOLD_DOWN);
+    expect_core("core");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -321,6 +337,7 @@ int main(void)
         ROUTER_TEST(a_dead_core_is_replaced_on_time),
         ROUTER_TEST(a_relapse_restarts_the_hold_down),
         ROUTER_TEST(a_held_down_core_beats_a_dead_one),
+        ROUTER_TEST(a_stand_in_that_is_held_down_too_keeps_its_place),
         ROUTER_TEST(a_core_knows_that_it_is_alive),
         ROUTER_TEST(a_newcomer_follows_the_hold_down_of_others),
         ROUTER_TEST(joins_for_another_core_leave_a_claim_standing),

@@ -92,7 +92,8 @@ static struct mapping_row *best_row(struct mapping_row *first, struct mapping_ro
         if (row->liveness == CORE_ALIVE ||
             (row->liveness == CORE_UNPROBED && (row->is_active || !has_working)))
             return row;
-        if (row->liveness == CORE_HELD_DOWN && !held_down)
+        /* One that is already in use keeps its place until a hold-down ends. */
+        if (row->liveness == CORE_HELD_DOWN && (!held_down || row->is_active))
             held_down = row;
     }
     return held_down ? held_down : first;

@@ -79,7 +79,7 @@ static enum proto_counter decode_list(enum family family, const uint8_t *data, s
         /* Section 4.7.1: a flush may name all groups at once. */
         bool wildcard = message->type == CBT_FLUSH_TREE && addr_is_any(&group);
 
-        if (!wildcard && !addr_is_routable_group(&group))
+        if (addr_family(&group) != family || (!wildcard && !addr_is_routable_group(&group)))
             return PROTO_CBT_BAD_GROUP;
     }
     return PROTO_OK;
@@ -131,6 +131,9 @@ enum proto_counter wire_decode(enum family family, const uint8_t *data, size_t s
     for (size_t i = 0; i < layout->address_count; i++) {
         struct addr addr = addr_from_wire(family, data + at);
 
+        /* An IPv4-mapped address has no place on the wire (RFC 6890 section 2.2.3). */
+        if (addr_family(&addr) != family)
+            return PROTO_CBT_BAD_ADDRESS_LENGTH;
         fault = check_address(message, layout->addresses[i], &addr);
         if (fault != PROTO_OK)
             return fault;
