@@ -251,11 +251,26 @@ static void any_flipped_bit_after_the_version_fails_the_checksum(void **state)
     }
 }
 
+static void a_mapped_address_in_a_16_byte_field_is_refused(void **state)
+{
+    struct cbt_message message;
+    uint8_t request[20] = {0x24, 16, [14] = 0xff, 0xff, 10, 0, 1, 2};
+    uint8_t flush[20] = {0x26, 16, [14] = 0xff, 0xff, 239, 1, 1, 1};
+
+    (void)state;
+    wire_seal(request, sizeof(request));
+    wire_seal(flush, sizeof(flush));
+    assert_fault(wire_decode(FAMILY_IPV6, request, sizeof(request), &message),
+                 PROTO_CBT_BAD_ADDRESS_LENGTH);
+    assert_fault(wire_decode(FAMILY_IPV6, flush, sizeof(flush), &message), PROTO_CBT_BAD_GROUP);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_checksum_is_that_of_rfc_1071),
         cmocka_unit_test(hello_matches_figure_2),
+        cmocka_unit_test(a_mapped_address_in_a_16_byte_field_is_refused),
         cmocka_unit_test(join_request_matches_figure_3),
         cmocka_unit_test(join_ack_matches_figure_4),
         cmocka_unit_test(quit_notification_matches_figure_5),
