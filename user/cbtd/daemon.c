@@ -10,6 +10,7 @@
 
 #include "cbtd/control.h"
 #include "cbtd/instance.h"
+#include "cbtd/joins.h"
 #include "cbtd/reload.h"
 #include "cbtd/restart.h"
 #include "linux/netlink.h"
@@ -181,7 +182,7 @@ static bool open_loop(struct daemon *daemon)
         [JOB_LEASE] = keep_short_lease,      [JOB_RECEIVE] = instances_receive,
         [JOB_LINKS] = links_apply_changes,   [JOB_RESYNC] = resync_devices,
         [JOB_ROUTES] = cores_refresh,        [JOB_ROUTES_AGAIN] = look_at_routes_again,
-        [JOB_LISTENERS] = refresh_listeners, [JOB_JOINS] = links_apply_joins,
+        [JOB_LISTENERS] = refresh_listeners, [JOB_JOINS] = joins_apply,
     };
     struct event_config *options = event_config_new();
 

@@ -11,6 +11,7 @@
 #include <stdlib.h>
 
 #include "cbtd/daemon.h"
+#include "cbtd/joins.h"
 #include "cbtd/monitor.h"
 
 #define RETRY_INTERVAL (10 * SECOND)
@@ -101,58 +102,6 @@ void links_count(struct daemon *daemon, const struct link *link, struct control_
     add_counts(sum->sent, link->earlier.sent);
     for_each_instance(instance, daemon)
         add_router_counts(instance, link, sum);
-}
-
-static void set_join(struct instance *instance, const struct link *link,
-                     const struct join_config *join, bool permanent)
-{
-    /* The core counts and reports a join that it refuses. */
-    if (strcmp(join->interface, link->name) == 0 && addr_family(&join->group) == instance->family)
-        router_set_permanent_member(instance->router, clock_now(), link->id, &join->group,
-                                    permanent);
-}
-
-/* Says whether all are applied. */
-static bool continue_joins(struct instance *instance, struct link *link, usec_t deadline)
-{
-    struct link_family *state = &link->families[instance->family];
-
-    while (state->active && state->joins_seen < instance->daemon->config->join_count) {
-        if (clock_now() >= deadline)
-            return false;
-        set_join(instance, link, &instance->daemon->config->joins[state->joins_seen++], true);
-    }
-    return true;
-}
-
-void links_apply_joins(struct daemon *daemon)
-{
-    usec_t deadline = clock_now() + TURN_BUDGET;
-
-    linkset_for_each(id, &daemon->links.joining) {
-        for_each_instance(instance, daemon) {
-            if (!continue_joins(instance, daemon->links.by_id[id], deadline)) {
-                job_schedule(&daemon->jobs[JOB_JOINS], 0);
-                return;
-            }
-        }
-        linkset_remove(&daemon->links.joining, id);
-    }
-}
-
-static void start_joins(struct instance *instance, struct link *link)
-{
-    link->families[instance->family].joins_seen = 0;
-    linkset_add(&instance->daemon->links.joining, link->id);
-    job_schedule(&instance->daemon->jobs[JOB_JOINS], 0);
-}
-
-static void withdraw_joins(struct instance *instance, const struct link *link)
-{
-    const struct config *config = instance->daemon->config;
-
-    for (size_t i = 0; i < config->join_count; i++)
-        set_join(instance, link, &config->joins[i], false);
 }
 
 static void deactivate(struct instance *instance, struct link *link, const char *why)
@@ -254,12 +203,12 @@ static void rename_link(struct daemon *daemon, struct link *link, const char *na
                 name);
     for_each_instance(instance, daemon) {
         if (link->families[instance->family].active)
-            withdraw_joins(instance, link);
+            joins_withdraw(instance, link);
     }
     memcpy(link->name, name, sizeof(link->name));
     for_each_instance(instance, daemon) {
         if (link->families[instance->family].active)
-            start_joins(instance, link);
+            joins_start(instance, link);
     }
 }
 
@@ -400,10 +349,10 @@ static bool activate(struct instance *instance, struct link *link, const struct 
     router_routes_changed(instance->router, clock_now());
     if (!was_active) {
         link->since = clock_now();
-        start_joins(instance, link);
+        joins_start(instance, link);
     }
-    for (size_t i = 0; may_have_refused_joins && i < state->joins_seen; i++)
-        set_join(instance, link, &daemon->config->joins[i], true);
+    if (may_have_refused_joins)
+        joins_repeat(instance, link);
     return true;
 }
 
@@ -494,51 +443,8 @@ void links_start(struct daemon *daemon)
             mark_failed(daemon, link);
     }
     apply_changes_until(daemon, NEVER);
-    links_apply_joins(daemon);
+    joins_apply(daemon);
     report_waiting(daemon);
-}
-
-static int compare_joins(const void *a, const void *b)
-{
-    const struct join_config *one = a, *other = b;
-
-    return strcmp(one->interface, other->interface) ?: addr_compare(&one->group, &other->group);
-}
-
-static void withdraw_join(struct daemon *daemon, const struct join_config *join)
-{
-    for (const struct link *link = daemon->links.by_ifindex; link; link = link->hh.next) {
-        for_each_instance(instance, daemon)
-            set_join(instance, link, join, false);
-    }
-}
-
-/* Sorts the old list. Its places are not needed any more, so they mark the joins that stay. */
-static void withdraw_dropped_joins(struct daemon *daemon, struct config *old)
-{
-    struct join_config *joins = old->joins;
-
-    if (old->join_count == 0)
-        return;
-    qsort(joins, old->join_count, sizeof(*joins), compare_joins);
-
-    size_t count = 1;
-
-    for (size_t i = 1; i < old->join_count; i++) {
-        if (compare_joins(&joins[count - 1], &joins[i]) != 0)
-            joins[count++] = joins[i];
-    }
-    for (size_t i = 0; i < daemon->config->join_count; i++) {
-        struct join_config *kept =
-            bsearch(&daemon->config->joins[i], joins, count, sizeof(*joins), compare_joins);
-
-        if (kept)
-            kept->place.file = NULL;
-    }
-    for (size_t i = 0; i < count; i++) {
-        if (joins[i].place.file)
-            withdraw_join(daemon, &joins[i]);
-    }
 }
 
 void links_reload(struct daemon *daemon, struct config *old)
@@ -547,11 +453,11 @@ void links_reload(struct daemon *daemon, struct config *old)
         links_device_changed(daemon, device);
     for (struct link *link = daemon->links.by_ifindex; link; link = link->hh.next) {
         for_each_instance(instance, daemon)
-            start_joins(instance, link);
+            joins_start(instance, link);
     }
     /* New joins first, so that a group that moves to another link stays on its tree. */
-    links_apply_joins(daemon);
-    withdraw_dropped_joins(daemon, old);
+    joins_apply(daemon);
+    joins_withdraw_dropped(daemon, old);
     links_apply_changes(daemon);
     report_waiting(daemon);
 }

@@ -43,8 +43,6 @@ void links_device_removed(struct daemon *daemon, const struct device *device);
 void links_start(struct daemon *daemon);
 /* The job: brings some changed links up to date, and schedules itself if more remain. */
 void links_apply_changes(struct daemon *daemon);
-/* The job: applies some join statements, and schedules itself if more remain. */
-void links_apply_joins(struct daemon *daemon);
 /* Follows a new configuration. It reorders the joins of the old one. */
 void links_reload(struct daemon *daemon, struct config *old);
 /* Logs how each link is routed on, which in a warm start is known only at the end. */

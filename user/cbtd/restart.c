@@ -1,5 +1,7 @@
 #include "cbtd/restart.h"
 
+#include "cbtd/joins.h"
+
 void restart_begin(struct daemon *daemon)
 {
     if (!datapath_is_taking_over(daemon->datapath))
@@ -20,7 +22,7 @@ bool restart_finish(struct daemon *daemon)
         return true;
     /* A tree whose only member is a join statement would otherwise be pruned. */
     while (!linkset_empty(&daemon->links.joining)) {
-        links_apply_joins(daemon);
+        joins_apply(daemon);
         daemon_keep_lease(daemon);
     }
 
