@@ -1,5 +1,6 @@
 #include "router_fixture.h"
 
+#include <errno.h>
 #include <stdlib.h>
 #include <sys/param.h>
 
@@ -115,6 +116,8 @@ static int fake_set_forwarding(void *context, const struct addr *group,
                                const struct forwarding *entry)
 {
     (void)context;
+    if (entry && fixture.cache_is_full)
+        return -E2BIG;
     if (fixture.cache_error == 0)
         record_of(*group)->cache = entry ? entry_in_words(entry) : (struct words){""};
     return fixture.cache_error;

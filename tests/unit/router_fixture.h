@@ -36,6 +36,7 @@ extern struct router_fixture {
     struct route route;               /* to every core */
     const char *other_dr[LINK_COUNT]; /* sends HELLO 0 on that LAN every HELLO_INTERVAL */
     int cache_error;                  /* what set_forwarding() returns */
+    bool cache_is_full;               /* it takes only removals */
     void (*on_routed)(const struct control_packet *packet, const struct cbt_message *message);
     void (*remember)(void *context, const struct cbt_memory_key *key,
                      const union cbt_memory_value *value);

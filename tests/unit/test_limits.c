@@ -156,6 +156,22 @@ static void a_change_that_the_data_plane_refuses_is_tried_again(void **state)
     assert_int_equal(router_group_count(fixture.router), 0);
 }
 
+static void a_refused_change_keeps_the_old_entry_only_if_no_link_left(void **state)
+{
+    (void)state;
+    start_as_core();
+    set_member(HOSTS, "G", true);
+    unicast_from("child", "JOIN G core leaf");
+    fixture.cache_is_full = true;
+    unicast_from("neighbour", "JOIN G core leaf");
+    assert_cache("G", "core down=branch hosts=members");
+    set_member(HOSTS, "G", false);
+    assert_cache("G", "none");
+    fixture.cache_is_full = false;
+    advance(HOLDTIME);
+    assert_cache("G", "core down=branch side=branch");
+}
+
 static void a_long_reply_is_split_at_the_mtu(void **state)
 {
     (void)state;
@@ -204,6 +220,7 @@ int main(void)
         ROUTER_TEST(a_group_past_the_limit_is_refused_however_it_comes),
         ROUTER_TEST(at_the_limit_running_groups_still_grow_and_a_freed_place_is_reused),
         ROUTER_TEST(a_change_that_the_data_plane_refuses_is_tried_again),
+        ROUTER_TEST(a_refused_change_keeps_the_old_entry_only_if_no_link_left),
         ROUTER_TEST(a_long_reply_is_split_at_the_mtu),
         ROUTER_TEST(a_long_flush_is_split_at_the_mtu_of_the_moment),
         ROUTER_TEST(a_burst_of_joins_is_paced_and_a_hello_overtakes_it),

@@ -230,6 +230,16 @@ bool branch_is_owned(const struct branch *branch)
     return branch != branch->group->upstream && role_is_on_tree(branch_role(branch));
 }
 
+static bool set_entry(struct env *env, struct group *group, const struct forwarding *forwarding)
+{
+    if ((forwarding || group->in_cache) &&
+        env->host.set_forwarding(env->host.context, &group->address, forwarding) != 0)
+        return false;
+    group->in_cache = forwarding != NULL;
+    group->cache_overreaches = false;
+    return true;
+}
+
 static void publish(struct router *router, struct group *group)
 {
     struct env *env = &router->env;
@@ -252,13 +262,11 @@ static void publish(struct router *router, struct group *group)
     }
     group->stale_in_cache = false;
     group->republish_at = NEVER;
-    if (!any_link && !group->in_cache)
+    if (set_entry(env, group, any_link ? &forwarding : NULL))
         return;
-    if (env->host.set_forwarding(env->host.context, &group->address,
-                                 any_link ? &forwarding : NULL) == 0) {
-        group->in_cache = any_link;
-        return;
-    }
+    /* Forwarding on a link that has left the tree could loop, so no entry is better than that. */
+    if (any_link && group->cache_overreaches)
+        set_entry(env, group, NULL);
     env_refuse(env, PROTO_FORWARDING_REFUSED, LINK_NONE, &group->address, NULL);
     group->republish_at = env->now + env->intervals.holdtime;
 }
@@ -330,6 +338,7 @@ static void settle(struct router *router, struct group *group)
         enum cbt_role role = branch_role(branch);
 
         group->stale_in_cache |= role != branch->role;
+        group->cache_overreaches |= role_is_on_tree(branch->role) && !role_is_on_tree(role);
         branch->role = (uint8_t)role;
     }
     memory_note_group(router, group);

@@ -181,7 +181,8 @@ struct group {
     bool core_is_mapped; /* otherwise a child's join named it */
     bool unanswered;
     bool touched : 1, stale_in_cache : 1, in_cache : 1, remembered : 1;
-    link_id remembered_link; /* in the key of its row */
+    bool cache_overreaches : 1; /* its entry still has a link that has left the tree */
+    link_id remembered_link;    /* in the key of its row */
 };
 
 struct router {
