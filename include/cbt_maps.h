@@ -18,7 +18,7 @@
 
 #define CBT_LAYOUT_VERSION 1
 
-#define CBT_MAX_SETS 32768
+#define CBT_MAX_SETS 16384
 #define CBT_EMPTY_SET 0
 /* Each keeps a file descriptor open in the daemon. They are numbered from 1. */
 #define CBT_MAX_DEVMAPS 256
