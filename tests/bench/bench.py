@@ -86,8 +86,8 @@ def main():
     results = json.loads(options.json.read_text()) if options.json.exists() else {}
     chosen = [part for part in PARTS if part in (options.parts or PARTS)]
     for part in chosen:
-        if part == "kvm" and not os.access("/dev/kvm", os.W_OK):
-            print("kvm: left out, as this machine has no /dev/kvm", flush=True)
+        if part == "kvm" and subprocess.run([ROOT / "vmtest/has-kvm"]).returncode:
+            print("kvm: left out, as this machine has no KVM for stock kernels", flush=True)
             results.pop(part, None)
             continue
         print(f"{part}:", flush=True)
