@@ -62,6 +62,11 @@ bool addr_is_unicast(const struct addr *addr)
     return first != 0 && first != 0xff;
 }
 
+bool addr_is_link_local(const struct addr *addr)
+{
+    return addr->bytes[0] == 0xfe && (addr->bytes[1] & 0xc0) == 0x80;
+}
+
 bool addr_is_routable_group(const struct addr *addr)
 {
     const uint8_t *wire = addr_wire(addr);

@@ -70,6 +70,8 @@ bool addr_is_any(const struct addr *addr);
 bool addr_is_multicast(const struct addr *addr);
 /* Could name a router: not unspecified, loopback, multicast or reserved. */
 bool addr_is_unicast(const struct addr *addr);
+/* In fe80::/10. */
+bool addr_is_link_local(const struct addr *addr);
 /* Multicast, and neither link-local nor source-specific (RFC 5771, RFC 4607). */
 bool addr_is_routable_group(const struct addr *addr);
 

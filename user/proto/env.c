@@ -93,5 +93,5 @@ bool link_config_bounds(const struct link_config *config, const struct addr *gro
 
 bool link_config_on_link(const struct link_config *config, const struct addr *addr)
 {
-    return any_contains(config->on_link, config->on_link_count, addr);
+    return addr_is_link_local(addr) || any_contains(config->on_link, config->on_link_count, addr);
 }

@@ -23,8 +23,11 @@ enum {
     TIMERS_PER_RUN = 1024
 };
 
-/* 224.0.0.15 (section 3). */
-#define ALL_CBT_ROUTERS_IPV4 0xe000000fU
+/* Section 3. None is assigned for IPv6, so that is the group for experiments (RFC 4727 3.4.2). */
+static const struct addr all_cbt_routers[FAMILY_COUNT] = {
+    [FAMILY_IPV4] = {{[10] = 0xff, 0xff, 224, 0, 0, 15}},
+    [FAMILY_IPV6] = {{0xff, 0x02, [14] = 0x01, 0x14}},
+};
 
 static void finish(struct router *router)
 {
@@ -56,7 +59,8 @@ struct router *router_new(const struct router_config *config, const struct host 
         .host = *host, .family = config->family, .intervals = config->intervals, .now = now};
     memcpy(router->env.seed, config->seed, sizeof(config->seed));
     intervals_complete(&router->env.intervals);
-    router->all_routers = addr_ipv4(ALL_CBT_ROUTERS_IPV4);
+    router->all_routers =
+        addr_is_any(&config->all_routers) ? all_cbt_routers[config->family] : config->all_routers;
     router->max_groups = config->max_groups ? config->max_groups : CBT_DEFAULT_MAX_GROUPS;
     router->wall_clock = config->wall_clock;
     router->touched_tail = &router->touched;

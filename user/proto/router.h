@@ -19,6 +19,7 @@ struct router_config {
     enum family family;
     struct intervals intervals; /* fields left zero take their defaults */
     size_t max_groups;          /* zero for the default */
+    struct addr all_routers;    /* unspecified, or zeroed, for 224.0.0.15 or ff02::114 */
     uint8_t seed[ENV_SEED_SIZE];
     /* Time since 1970, given the host's context. Only links with keys need it. */
     usec_t (*wall_clock)(void *context);
