@@ -19,6 +19,8 @@ struct datapath_options {
     const char *pin_dir; /* NULL for none; with no bpffs there, a warning and no pins */
     size_t max_groups;   /* zero for the default */
     unsigned lease_ms;   /* what a predecessor's lease is renewed for, first of all */
+    /* The programs leave that family's packets alone, and calls about it change nothing. */
+    bool skips_family[FAMILY_COUNT];
 };
 
 /* Nothing is forwarded until the first datapath_renew_lease(). */

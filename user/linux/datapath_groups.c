@@ -177,10 +177,8 @@ int datapath_set_group(struct datapath *datapath, const struct addr *address,
     };
     int error;
 
-    if (!group && !forwarding)
+    if ((!group && !forwarding) || addr_family(address) != FAMILY_IPV4)
         return 0;
-    if (addr_family(address) != FAMILY_IPV4)
-        return datapath_failed(datapath, -EAFNOSUPPORT, "add a group");
     if (forwarding) {
         error = set_acquire(datapath, forwarding, &facts.set);
         if (error)

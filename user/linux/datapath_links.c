@@ -255,9 +255,7 @@ int datapath_set_dr(struct datapath *datapath, link_id id, enum family family, b
 {
     struct cbt_link *entry = &datapath->links[id].entry;
 
-    if (family != FAMILY_IPV4)
-        return datapath_failed(datapath, -EAFNOSUPPORT, "set the DR role");
-    if (!entry->ifindex)
+    if (family != FAMILY_IPV4 || !entry->ifindex)
         return 0;
     entry->is_ipv4_dr = is_dr;
     write_link(datapath, id);
