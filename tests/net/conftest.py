@@ -57,8 +57,8 @@ def check_datapath(network, needs_tc, real_driver):
         assert by_xdp > packets / 2, f"XDP carried only {by_xdp} of {packets} packets"
 
 
-def network_for(request, family, datapath):
-    with Network(datapath, family, daemon_arguments=["-v"]) as network:
+def network_for(request, family, datapath, **options):
+    with Network(datapath, family, daemon_arguments=["-v"], **options) as network:
         request.node.stash[NETWORK] = network
         yield network
         check_datapath(network, request.node.get_closest_marker("needs_tc"),

@@ -85,7 +85,7 @@ def test_parent_is_renumbered(net, family, group):
     check_delivery([sender], [receiver])
 
     interface = core.on(link)
-    interface.address = family.address(link.number, 99)
+    interface.number = 99
     core.ip(f"address flush dev {link}",
             f"address add {interface.with_length(interface.address)} dev {link}")
     core.routes = {}

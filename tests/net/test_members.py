@@ -4,7 +4,7 @@ import time
 import pytest
 
 from cbtnet import TIMERS, Stream, check_delivery, hold, scaled, wait_equal, wait_until
-from cbtnet.packets import IGMP, UDP, Igmp, igmp_query
+from cbtnet.packets import IGMP, UDP, Igmp
 from scene import chain
 
 REPORTS = {1: Igmp.V1_REPORT, 2: Igmp.V2_REPORT, 3: Igmp.V3_REPORT}
@@ -21,7 +21,8 @@ def general_queries(wire, **fields):
 
 
 def send_query(host, version, source=None):
-    query = igmp_query(version, scaled(QUICK_QUERIES["query-response-interval"]), scaled(1))
+    query = host.family.membership.query(
+        version, scaled(QUICK_QUERIES["query-response-interval"]), scaled(1))
     host.on().inject(IGMP, "224.0.0.1", query, source=source)
 
 

@@ -1,4 +1,5 @@
 """Links between two nodes on virtual devices, most of them stacked `over` another link."""
+import contextlib
 import fcntl
 import os
 import select
@@ -17,6 +18,8 @@ TUNNEL_MTU = 1400
 
 class Stacked(Link):
     """Subclasses give `kind(below, far)`: the words after `type`, from the lower link's ends."""
+
+    has_own_macs = False
 
     def __init__(self, network, name, number, over, **options):
         super().__init__(network, name, number, **options)
@@ -86,18 +89,20 @@ class Vxlan(Stacked):
 class Peers(Link):
     """No Ethernet header, no MULTICAST flag, and a host address at each end."""
 
+    has_own_macs = False
+
     def __init__(self, *arguments, **options):
         super().__init__(*arguments, mtu=TUNNEL_MTU, multicast=False, **options)
 
-    def address_words(self, interface):
-        family = self.network.family
+    def address_words(self, interface, family):
         far = family.address(self.number, 2 - self.interfaces.index(interface))
-        return f"{interface.address} peer {family.host_prefix(far)}"
+        return f"{interface.address_in(family)} peer {family.host_prefix(far)}"
 
 
 class Gre(Peers, Stacked):
     def kind(self, below, far):
-        return f"gre local {below.address} remote {far.address} ttl 64"
+        kind = "gre" if below.family.name == "ipv4" else "ip6gre encaplimit none"
+        return f"{kind} local {below.address} remote {far.address} ttl 64"
 
 
 class WireGuard(Peers, Stacked):
@@ -118,7 +123,7 @@ class WireGuard(Peers, Stacked):
         interface.node.run(
             "wg", "set", self.name, "listen-port", self.PORT, "private-key", "/dev/stdin",
             "peer", run("wg", "pubkey", stdin=self.keys[1 - end]).strip(),
-            "endpoint", f"{self.ends_below(interface)[1].address}:{self.PORT}",
+            "endpoint", f"[{self.ends_below(interface)[1].address}]:{self.PORT}",
             "allowed-ips", "0.0.0.0/0,::/0", stdin=self.keys[end])
 
 
@@ -153,4 +158,7 @@ class Tun(Peers):
         other = dict(zip(self._files, reversed(self._files)))
         while not done.is_set():
             for file in select.select(self._files, [], [], 0.05)[0]:
-                os.write(other[file], os.read(file, 65536))
+                packet = os.read(file, 65536)
+                # IPv6 speaks as soon as one end is up, and the other may not be yet.
+                with contextlib.suppress(OSError):
+                    os.write(other[file], packet)

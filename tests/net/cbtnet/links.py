@@ -17,7 +17,7 @@ class Interface:
         self.name = link.name
         self.index = node.network.new_index()
         self.mac = bytes([2, 0]) + self.index.to_bytes(4, "big")
-        self.address = self.family.address(link.number, number)
+        self.number = number
         # Whether cbtd's configuration names it, and with which options (True for a bare word).
         self.configured = True
         self.options = {"datapath": node.network.datapath}
@@ -27,13 +27,29 @@ class Interface:
     def __repr__(self):
         return f"{self.node}:{self.name}"
 
+    def address_in(self, family):
+        return family.address(self.link.number, self.number)
+
+    def link_address_in(self, family):
+        return family.link_address(self)
+
+    @property
+    def address(self):
+        return self.address_in(self.family)
+
+    @property
+    def link_address(self):
+        """The source of its CBT, IGMP and MLD messages: link-local in IPv6."""
+        return self.link_address_in(self.family)
+
     def statement(self):
         words = [name if value is True else f"{name} {value}"
                  for name, value in self.options.items()]
         return " ".join(["interface", self.name, *words])
 
-    def as_next_hop(self):
-        return f"via {self.address} dev {self.name}"
+    def as_next_hop(self, family=None):
+        address_in = self.address_in if self.node.network.global_next_hops else self.link_address_in
+        return f"via {address_in(family or self.family)} dev {self.name}"
 
     def device(self):
         return (f"name {self.name} index {self.index} address {self.mac.hex(':')} "
@@ -42,8 +58,19 @@ class Interface:
     def with_length(self, address):
         return f"{address}/{ipaddress.ip_network(self.link.prefix).prefixlen}"
 
+    def address_commands(self):
+        return [f"address add {self.link.address_words(self, family)} dev {self.name} "
+                f"{family.address_flags}" for family in self.node.network.families]
+
+    def link_local_commands(self):
+        """For a device whose address the kernel cannot make from `mac`."""
+        return [f"address add {self.link.link_local_words(self, family)} dev {self.name} nodad"
+                for family in self.node.network.families if family.name == "ipv6"]
+
     def queue_setup(self):
-        self.node.queue(f"address add {self.link.address_words(self)} dev {self.name}",
+        if not self.link.has_own_macs and self.link_local_commands():
+            self.node.queue(f"link set {self.name} addrgenmode none", *self.link_local_commands())
+        self.node.queue(*self.address_commands(),
                         f"link set {self.name} multicast {'on' if self.link.multicast else 'off'}",
                         f"link set {self.name} up")
 
@@ -56,14 +83,15 @@ class Interface:
 
     def drop_cbt(self, kind=None, source=None, count=None):
         """Drops arriving CBT messages: all, or by type and sender, or only the first `count`."""
-        match = self.family.nft_cbt
+        network, match = self.node.network, ""
+        families = [network.family_of(source)] if source else network.families
         if kind is not None:
             match += f" @th,4,4 {int(kind)}"
         if source:
-            match += f" {self.family.nft_source} {source}"
+            match += f" {families[0].nft} saddr {source}"
         if count:
             match += f" numgen inc mod {1 << 30} < {count}"
-        return Filter(self.node, {self.name: match})
+        return Filter(self.node, {self.name: [family.nft_cbt + match for family in families]})
 
 
 class Filter:
@@ -74,7 +102,8 @@ class Filter:
         self.table = f"netdev drop{id(self)}"
         chains = "".join(
             f'chain c{number} {{ type filter hook ingress device "{device}" priority 0; '
-            f"{match} counter drop; }}\n" for number, (device, match) in enumerate(matches.items()))
+            + "".join(f"{match} counter drop; " for match in rules) + "}\n"
+            for number, (device, rules) in enumerate(matches.items()))
         namespace.run("nft", "-f", "-", stdin=f"table {self.table} {{\n{chains}}}\n")
 
     def dropped(self):
@@ -91,13 +120,15 @@ def random_loss(node, rate, seed):
     for name in node.interfaces:
         chosen = random.Random(f"{seed} {node} {name}").sample(
             range(LOSS_PERIOD), round(rate * LOSS_PERIOD))
-        matches[name] = (f"{node.family.nft_cbt} numgen inc mod {LOSS_PERIOD} "
-                         f"{{ {', '.join(map(str, chosen))} }}")
+        matches[name] = [f"{family.nft_cbt} numgen inc mod {LOSS_PERIOD} "
+                         f"{{ {', '.join(map(str, chosen))} }}" for family in node.network.families]
     return Filter(node, matches)
 
 
 class Link:
     """A veth pair. Its nodes are numbered from 1 in the order given."""
+
+    has_own_macs = True
 
     def __init__(self, network, name, number, cost=1, mtu=1500, multicast=True,
                  point_to_point=False):
@@ -130,8 +161,11 @@ class Link:
         interface.queue_setup()
         return interface
 
-    def address_words(self, interface):
-        return interface.with_length(interface.address)
+    def address_words(self, interface, family):
+        return family.on_link(self.number, interface.number)
+
+    def link_local_words(self, interface, family):
+        return f"{interface.link_address_in(family)}/64"
 
     def queue_devices(self, interface):
         first = self.interfaces[0]
@@ -148,11 +182,12 @@ class Link:
         return [node for node in self.nodes
                 if node.forwards and node.running and node.on(self).configured]
 
-    def drs(self):
-        return [router for router in self.speakers() if router.interface_status(self).get("dr")]
+    def drs(self, family=None):
+        return [router for router in self.speakers()
+                if router.interface_status(self, family).get("dr")]
 
-    def wait_dr(self, *routers):
-        wait_equal(lambda: set(self.drs()), set(routers), f"the DRs of {self}")
+    def wait_dr(self, *routers, family=None):
+        wait_equal(lambda: set(self.drs(family)), set(routers), f"the DRs of {self}")
 
     def owners(self, group):
         """The routers that forward the group on to this link as a child."""

@@ -4,7 +4,7 @@ import itertools
 
 from .cables import Cable
 from .clock import TIMERS, wait_until
-from .family import IPV4
+from .family import IPV4, IPV6, family_of
 from .links import Lan, Link, RouterBridge, random_loss
 from .nodes import Host, Router
 from .routing import routing_tables
@@ -15,10 +15,15 @@ FIRST_INDEX = 100
 
 
 class Network:
-    def __init__(self, datapath="tc", family=IPV4, timers=None, daemon_arguments=()):
+    def __init__(self, datapath="tc", family=IPV4, timers=None, daemon_arguments=(),
+                 dual_stack=False):
         """`timers` maps names to seconds; an empty one leaves the RFCs' defaults."""
         self.datapath = datapath
         self.family = family
+        self.families = [family, *(each for each in (IPV4, IPV6)
+                                   if dual_stack and each.name != family.name)]
+        # Routing protocols give link-local next hops in IPv6; people often write global ones.
+        self.global_next_hops = False
         self.timers = dict(TIMERS if timers is None else timers)
         self.daemon_arguments = daemon_arguments
         self.nodes = {}
@@ -41,6 +46,9 @@ class Network:
         with self._cleanup:
             if error_type is None:
                 self.stop()
+
+    def family_of(self, address):
+        return self.family if family_of(address).name == self.family.name else family_of(address)
 
     def _own(self, resource):
         self._cleanup.callback(resource.close)
@@ -92,8 +100,11 @@ class Network:
         return self._add_link(RouterBridge, name, [router], {})
 
     def core(self, router, group=None):
-        """Adds a `core` statement for every router."""
-        self.cores.append(f"core {router.address}" + (f" group {group}" if group else ""))
+        """Adds a `core` statement for every router: for a range, or else for each family."""
+        if group:
+            self.cores.append(f"core {router.address_in(self.family_of(group))} group {group}")
+        else:
+            self.cores += [f"core {router.address_in(family)}" for family in self.families]
 
     @property
     def cbt_routers(self):
@@ -116,10 +127,13 @@ class Network:
         self.reroute()
         wait_until(lambda: all(namespace.is_running(name) for namespace, name in devices),
                    "carrier on every link")
+        for node, family in itertools.product({each.node for each in interfaces}, self.families):
+            names = [each.name for each in interfaces if each.node is node]
+            wait_until(lambda: family.has_addresses(node, names), f"the addresses of {node}")
 
     def reroute(self):
         """Brings the routes into line with the links' costs and states, and the overrides."""
-        tables = routing_tables(list(self.nodes.values()), self.links.values())
+        tables = routing_tables(list(self.nodes.values()), self.links.values(), self.families)
         for node, table in tables.items():
             node.ip(*(f"route replace {prefix} {hop}" for prefix, hop in table.items()
                       if node.routes.get(prefix) != hop),
@@ -150,11 +164,12 @@ class Network:
 
     def wait_elections(self):
         def settled():
-            drs = [row["name"] for router in self.running_routers
+            drs = [(row["name"], row["family"]) for router in self.running_routers
                    for row in router.show("interfaces") if row["dr"]]
             for link in self.links.values():
                 if link.up and link.multicast and not link.point_to_point and link.speakers():
-                    assert drs.count(link.name) == 1, f"{drs.count(link.name)} DRs on {link}"
+                    counts = [drs.count((link.name, family.name)) for family in self.families]
+                    assert set(counts) == {1}, f"{counts} DRs on {link}"
             return True
 
         wait_until(settled, "one DR on each link")
@@ -182,7 +197,8 @@ class Network:
 
     def describe(self):
         """The links, and each daemon's log and state: what a failure report needs."""
-        parts = [f"{link}: " + ", ".join(f"{each.node} {each.address}" for each in link.interfaces)
+        parts = [f"{link}: " + ", ".join(f"{each.node} {each.link_address}"
+                                         for each in link.interfaces)
                  for link in self.links.values()]
         parts += [f"===== {router} ({router.address}) =====\n{router.daemon.describe()}"
                   for router in self.cbt_routers]

@@ -18,7 +18,9 @@ class Node(Namespace):
         self.name = name
         self.interfaces = {}
         self.routes = {}
-        self.sysctl(self.family.sysctls(self.forwards), optional=True)
+        # IPv4's settings turn IPv6 off, so they go first.
+        for family in sorted(network.families, key=lambda each: each.name):
+            self.sysctl(family.sysctls(self.forwards), optional=True)
         self.queue("link set lo up")
 
     def __repr__(self):
@@ -37,22 +39,26 @@ class Node(Namespace):
         self.sysctl({"ipv4/igmp_max_memberships": GROUPS_PER_SOCKET})
         sockets = []
         for number, group in enumerate(groups):
+            family = self.network.family_of(group)
             if number % GROUPS_PER_SOCKET == 0:
-                sockets.append(self.udp_socket())
-            self.family.join(sockets[-1], group, self.on(link))
+                sockets.append(self.udp_socket(family=family))
+            family.join(sockets[-1], group, self.on(link))
         return sockets
 
     def sender(self, group, link=None, **options):
         return Sender(self.on(link), group, **options)
 
-    def udp_socket(self, buffer=None):
-        return self.socket(self.family.domain, Sender.KIND, buffer=buffer)
+    def udp_socket(self, buffer=None, family=None):
+        return self.socket((family or self.family).domain, Sender.KIND, buffer=buffer)
 
 
 class Host(Node):
     @property
     def address(self):
         return self.on().address
+
+    def address_in(self, family):
+        return self.on().address_in(family)
 
     @property
     def link(self):
@@ -66,13 +72,18 @@ class Router(Node):
 
     def __init__(self, network, name, number, cbt):
         super().__init__(network, name)
-        self.address = self.family.loopback(number)
-        self.queue(f"address add {self.family.host_prefix(self.address)} dev lo")
+        self.number = number
+        self.address = self.address_in(self.family)
+        self.queue(*(f"address add {family.host_prefix(self.address_in(family))} dev lo"
+                     for family in network.families))
         self.daemon = Daemon(self, network.workspace) if cbt else None
         self.statements = []
         # None for the network's.
         self.cores = None
         self.route_overrides = {}
+
+    def address_in(self, family):
+        return family.loopback(self.number)
 
     @property
     def running(self):
@@ -110,13 +121,14 @@ class Router(Node):
         """Overrides the path to a router's address at the next reroute(); via=None removes it."""
         if via and not link:
             link = next(each.link for each in self.interfaces.values() if via in each.link.nodes)
-        prefix = self.family.host_prefix(destination.address)
-        self.route_overrides[prefix] = via and via.on(link).as_next_hop()
+        for family in self.network.families:
+            prefix = family.host_prefix(destination.address_in(family))
+            self.route_overrides[prefix] = via and via.on(link).as_next_hop(family)
 
-    def interface_status(self, link):
+    def interface_status(self, link, family=None):
         """The link's row of `show interfaces`, or an empty one."""
-        return next((row for row in self.show("interfaces")
-                     if row["name"] == link.name and row["family"] == self.family.name), {})
+        return next((row for row in self.show("interfaces") if row["name"] == link.name
+                     and row["family"] == (family or self.family).name), {})
 
     def group(self, group):
         """The group's row of `show groups`, or None."""

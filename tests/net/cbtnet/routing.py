@@ -22,21 +22,25 @@ def next_hops(routers, origins):
     return {router: hop for router, hop in hops.items() if hop}
 
 
-def routing_tables(nodes, links):
+def routing_tables(nodes, links, families):
     """Maps each node to {prefix: next hop}. A host uses the first router of its first link."""
     routers = [node for node in nodes if node.forwards]
-    destinations = {router.family.host_prefix(router.address): [router] for router in routers}
-    destinations.update({link.prefix: [node for node in link.nodes if node.forwards]
-                         for link in links if link.up})
     tables = {node: {} for node in nodes}
-    for prefix, origins in destinations.items():
-        for router, hop in next_hops(routers, origins).items():
-            tables[router][prefix] = hop.as_next_hop()
+    for family in families:
+        destinations = {family.host_prefix(router.address_in(family)): [router]
+                        for router in routers}
+        destinations.update({family.prefix(link.number): [each for each in link.nodes
+                                                          if each.forwards]
+                             for link in links if link.up})
+        for prefix, origins in destinations.items():
+            for router, hop in next_hops(routers, origins).items():
+                tables[router][prefix] = hop.as_next_hop(family)
     for node in nodes:
         if node.forwards:
             merged = {**tables[node], **node.route_overrides}
             tables[node] = {prefix: hop for prefix, hop in merged.items() if hop}
         elif node.interfaces and node.link.up:
             gateways = [each for each in node.link.interfaces if each.node.forwards]
-            tables[node] = {"default": gateways[0].as_next_hop()} if gateways else {}
+            tables[node] = {family.default_route: gateway.as_next_hop(family)
+                            for gateway in gateways[:1] for family in families}
     return tables

@@ -39,8 +39,9 @@ class Sender:
         self.link = interface.link
         self.group = group
         self.size = size
-        self.socket = self.node.udp_socket()
-        self.node.family.prepare_sender(self.socket, interface, ttl)
+        self.family = self.node.network.family_of(group)
+        self.socket = self.node.udp_socket(family=self.family)
+        self.family.prepare_sender(self.socket, interface, ttl)
 
     def __repr__(self):
         return self.node.name
@@ -64,12 +65,13 @@ class Receiver:
         # The TTL and UDP payload size of the latest packet.
         self.ttl = self.size = None
         self._bursts = collections.defaultdict(collections.Counter)
-        self.socket = self.node.udp_socket(RECEIVE_BUFFER)
+        family = self.node.network.family_of(group)
+        self.socket = self.node.udp_socket(RECEIVE_BUFFER, family)
         self.socket.setblocking(False)
         self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-        self.node.family.prepare_receiver(self.socket)
+        family.prepare_receiver(self.socket, interface)
         self.socket.bind((group, PORT))
-        self.node.family.join(self.socket, group, interface, source)
+        family.join(self.socket, group, interface, source)
 
     def __repr__(self):
         return self.node.name
