@@ -6,7 +6,7 @@ static void check_report(struct report *report, const uint8_t *data, size_t size
 {
     unsigned promised = report->records_left, count = 0;
 
-    for (struct record record; igmp_codec.next_record(report, &record); count++) {
+    for (struct record record; report_next_record(report, &record); count++) {
         require(report->next >= data && report->next <= data + size);
         require((size_t)record.source_count * 4 < size);
     }

@@ -20,7 +20,7 @@ static void describe_report(const char *source, struct report *report)
     static const char *const types[] = {"?", "is_in", "is_ex", "to_in", "to_ex", "allow", "block"};
     struct record record;
 
-    while (igmp_codec.next_record(report, &record)) {
+    while (report_next_record(report, &record)) {
         assert_true(record.type < COUNT_OF(types));
         assert_int_equal(record.source_count, 0);
         transcript_add(&heard, "%s v%d %s %s", source, report->dialect, types[record.type],

@@ -48,7 +48,7 @@ static void assert_next_record(struct report *report, unsigned type, const char 
 {
     struct record record;
 
-    assert_true(igmp_codec.next_record(report, &record));
+    assert_true(report_next_record(report, &record));
     assert_int_equal(record.type, type);
     assert_addr(&record.group, group);
     assert_int_equal(record.source_count, source_count);
@@ -61,7 +61,7 @@ static void assert_one_record(struct bytes bytes, enum dialect dialect, unsigned
 
     assert_int_equal(report.dialect, dialect);
     assert_next_record(&report, type, "239.1.1.1", 0);
-    assert_false(igmp_codec.next_record(&report, &record));
+    assert_false(report_next_record(&report, &record));
 }
 
 static enum proto_counter fault_of(struct bytes bytes)
@@ -188,7 +188,7 @@ static void records_are_found_past_sources_and_auxiliary_data(void **state)
     assert_next_record(&report, RECORD_IS_INCLUDE, "239.1.1.1", 2);
     assert_next_record(&report, 0x63, "239.1.1.2", 1);
     assert_next_record(&report, RECORD_TO_EXCLUDE, "239.1.1.3", 0);
-    assert_false(igmp_codec.next_record(&report, &record));
+    assert_false(report_next_record(&report, &record));
 }
 
 static void padding_after_a_message_is_accepted(void **state)

@@ -52,6 +52,10 @@
     X(IGMP_BAD_TYPE, igmp_bad_type, "unknown IGMP message type")                                   \
     X(IGMP_BAD_GROUP, igmp_bad_group, "IGMP message for an address that is not multicast")         \
     X(IGMP_BAD_SOURCE, igmp_bad_source, "IGMP message from an address that is not on the link")    \
+    X(MLD_TRUNCATED, mld_truncated, "MLD message shorter than its fields say")                     \
+    X(MLD_BAD_GROUP, mld_bad_group, "MLD message for an address that is not multicast")            \
+    X(MLD_BAD_SOURCE, mld_bad_source, "MLD message from an address that is not link-local")        \
+    X(MLD_BAD_HOP_LIMIT, mld_bad_hop_limit, "MLD message with a hop limit other than 1")           \
     X(BOUNDARY, boundary, "group within a boundary of the interface")                              \
     X(INTERFACE_GROUP_LIMIT, interface_group_limit, "group refused at the interface's max-groups")
 

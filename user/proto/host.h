@@ -79,7 +79,7 @@ struct route {
 
 enum control_protocol {
     CONTROL_CBT,
-    CONTROL_MEMBERSHIP, /* IGMP */
+    CONTROL_MEMBERSHIP, /* IGMP, or MLD as an ICMPv6 message whose checksum the host sees to */
 };
 
 /* The payload of one IP packet. It is sent with TTL 1, or with LINK_NONE by the unicast route. */

@@ -1,5 +1,5 @@
 /*
- * A table of members for each link. Section numbers are RFC 3376's.
+ * A table of members for each link. Section numbers are RFC 3376's, which MLD follows.
  *
  * No sources are kept. So whatever may have ended a host's interest, a BLOCK included, is checked
  * with a query for the whole group, which every host with any interest left answers.
@@ -16,6 +16,7 @@
 #include "proto/advertiser.h"
 #include "proto/igmp.h"
 #include "proto/memory.h"
+#include "proto/mld.h"
 #include "proto/querier.h"
 
 struct member {
@@ -306,7 +307,7 @@ static void hear_report(struct member_link *link, struct report *report, const s
 {
     struct record record;
 
-    while (link->membership->codec->next_record(report, &record)) {
+    while (report_next_record(report, &record)) {
         if (addr_is_routable_group(&record.group))
             hear_record(link, &record, host, report->dialect);
     }
@@ -327,11 +328,38 @@ static void hear_query(struct member_link *link, const struct query *query,
         doubt_member(member, query->max_response);
 }
 
-/* Sections 4.2.13 and 9: a host may have no address yet, but never one of another link. */
-static bool source_acceptable(const struct link_config *config, const struct addr *source)
+static bool is_neighbour(const struct link_config *config, const struct addr *source)
 {
-    return addr_is_any(source) || addr_equal(source, &config->peer) ||
-           addr_equal(source, &config->address) || link_config_on_link(config, source);
+    return addr_equal(source, &config->peer) || addr_equal(source, &config->address) ||
+           link_config_on_link(config, source);
+}
+
+/*
+ * Sections 4.2.13 and 9: a host may have no address yet, but never one of another link. Switches
+ * that solicit often have none on the link either, and an answer does no harm.
+ */
+static enum proto_counter check_igmp_sender(const struct link_config *config,
+                                            const struct control_packet *packet,
+                                            enum membership_message_kind kind)
+{
+    return kind == MEMBERSHIP_SOLICITATION || addr_is_any(&packet->source) ||
+                   is_neighbour(config, &packet->source)
+               ? PROTO_OK
+               : PROTO_IGMP_BAD_SOURCE;
+}
+
+/* RFC 3810 sections 5.1.14, 5.2.13 and 7.4. Some tunnels have no link-local addresses. */
+static enum proto_counter check_mld_sender(const struct link_config *config,
+                                           const struct control_packet *packet)
+{
+    if (packet->ttl != 1)
+        return PROTO_MLD_BAD_HOP_LIMIT;
+    if (addr_is_link_local(&packet->source))
+        return PROTO_OK;
+    return !addr_is_link_local(&config->address) && !addr_is_any(&packet->source) &&
+                   is_neighbour(config, &packet->source)
+               ? PROTO_OK
+               : PROTO_MLD_BAD_SOURCE;
 }
 
 void membership_receive(struct membership *membership, const struct control_packet *packet)
@@ -350,15 +378,19 @@ void membership_receive(struct membership *membership, const struct control_pack
     if (addr_equal(&packet->source, &link->querier.config->address) &&
         (fault != PROTO_OK || message.kind != MEMBERSHIP_REPORT))
         return;
-    /* Switches often have no address on the link, and an answer does no harm. */
-    if (fault == PROTO_OK && message.kind == MEMBERSHIP_SOLICITATION) {
-        advertiser_solicited(&link->advertiser);
-        return;
+    if (fault == PROTO_OK && membership->env->family == FAMILY_IPV4) {
+        fault = check_igmp_sender(link->querier.config, packet, message.kind);
+    } else if (fault == PROTO_OK) {
+        /* RFC 3590 section 4: that is for switches. The host reports again once it has an address.
+         */
+        if (message.kind != MEMBERSHIP_QUERY && addr_is_any(&packet->source))
+            return;
+        fault = check_mld_sender(link->querier.config, packet);
     }
-    if (fault == PROTO_OK && !source_acceptable(link->querier.config, &packet->source))
-        fault = membership->codec->bad_source;
     if (fault != PROTO_OK)
         env_refuse(membership->env, fault, packet->link, NULL, &packet->source);
+    else if (message.kind == MEMBERSHIP_SOLICITATION)
+        advertiser_solicited(&link->advertiser);
     else if (message.kind == MEMBERSHIP_QUERY)
         hear_query(link, &message.query, &packet->source);
     else
@@ -372,8 +404,11 @@ struct membership *membership_new(struct env *env, membership_listener *listener
     struct membership *membership = malloc(sizeof(*membership));
 
     if (membership)
-        *membership = (struct membership){
-            .env = env, .codec = &igmp_codec, .listener = listener, .context = context};
+        *membership =
+            (struct membership){.env = env,
+                                .codec = env->family == FAMILY_IPV4 ? &igmp_codec : &mld_codec,
+                                .listener = listener,
+                                .context = context};
     return membership;
 }
 
@@ -550,7 +585,7 @@ bool membership_status(const struct membership *membership, const struct member_
         return false;
     *status = (struct member_status){
         .permanent = member->permanent,
-        .version = member_dialect(member),
+        .version = member_dialect(member) - membership->codec->first_dialect + 1,
         .reporter = member->reporter,
         .since = member->since,
         .expires = member->permanent ? NEVER : member_deadline(member),

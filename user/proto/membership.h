@@ -1,5 +1,6 @@
 /*
- * Which groups have members on which links: the router side of IGMP (RFC 1112, 2236 and 3376).
+ * Which groups have members on which links: the router side of IGMP (RFC 1112, 2236 and 3376)
+ * and of MLD (RFC 2710 and 3810).
  *
  * Every router on a link tracks its members, whether or not it is the querier or the DR. CBT has
  * no per-source state, so any interest in a source counts as interest in the group.

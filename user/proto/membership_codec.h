@@ -9,7 +9,7 @@
 #include "proto/counters.h"
 #include "proto/timer.h"
 
-/* What a version of the protocol can do. The values are IGMP's version numbers. */
+/* What a version of the protocol can do. The values are IGMP's; MLD's are one less. */
 enum dialect {
     DIALECT_NO_LEAVES = 1, /* no leaves, no specific queries, a fixed response time */
     DIALECT_GROUPS = 2,
@@ -17,9 +17,13 @@ enum dialect {
 };
 
 enum {
-    QUERY_MAX_SIZE = 12,
+    QUERY_MAX_SIZE = 28,
     ROUTER_NOTICE_SIZE = 8,
 };
+
+/* What a query can carry in both families. */
+#define SHORTEST_RESPONSE (100 * MILLISECOND)
+#define LONGEST_QUERY_INTERVAL (31744 * SECOND)
 
 struct query {
     enum dialect dialect;
@@ -53,7 +57,12 @@ struct report {
     enum dialect dialect;
     const uint8_t *next;
     unsigned records_left;
+    enum family family;
+    enum record_type lone_type; /* in the older dialects */
 };
+
+/* False once there are no more. */
+bool report_next_record(struct report *report, struct record *record);
 
 /* An advertisement or a termination (RFC 4286 sections 3.2 and 5.1). Times are in seconds. */
 struct router_notice {
@@ -76,17 +85,15 @@ struct membership_message {
 };
 
 struct membership_codec {
-    struct addr all_hosts;         /* where general queries go */
-    struct addr all_snoopers;      /* where router notices go */
-    usec_t shortest_response;      /* the least max_response that a query can carry */
-    usec_t longest_interval;       /* the greatest interval that a query can carry */
-    enum proto_counter bad_source; /* counts messages from off the link */
+    enum family family;
+    enum dialect first_dialect; /* that of version 1 */
+    struct addr all_hosts;      /* where general queries go */
+    struct addr all_snoopers;   /* where router notices go */
+    enum proto_counter truncated, bad_group;
 
     /* PROTO_OK, or why the message is malformed. */
     enum proto_counter (*decode)(const uint8_t *data, size_t size,
                                  struct membership_message *message);
-    /* False once there are no more. */
-    bool (*next_record)(struct report *report, struct record *record);
     /*
      * Returns the size. The response time is rounded down, so that hosts answer before we give up,
      * and the interval up, so that other routers do not give up before we ask again.

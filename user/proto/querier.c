@@ -1,4 +1,4 @@
-/* Section numbers are RFC 3376's. */
+/* Section numbers are RFC 3376's. MLD has the same rules (RFC 3810 sections 7 to 9). */
 #include "proto/querier.h"
 
 #include <sys/param.h>
@@ -18,8 +18,8 @@ static struct query_timing own_timing(const struct querier *querier)
 
     return (struct query_timing){
         .robustness = QUERIER_ROBUSTNESS,
-        .interval = MIN(intervals->query, querier->codec->longest_interval),
-        .response = MAX(intervals->query_response, querier->codec->shortest_response),
+        .interval = MIN(intervals->query, LONGEST_QUERY_INTERVAL),
+        .response = MAX(intervals->query_response, SHORTEST_RESPONSE),
     };
 }
 
@@ -53,7 +53,7 @@ usec_t querier_membership_interval(const struct querier *querier, enum dialect d
 
 usec_t querier_last_member_interval(const struct querier *querier)
 {
-    return MAX(querier->env->intervals.last_member, querier->codec->shortest_response);
+    return MAX(querier->env->intervals.last_member, SHORTEST_RESPONSE);
 }
 
 usec_t querier_last_member_time(const struct querier *querier, usec_t max_response)
@@ -61,7 +61,7 @@ usec_t querier_last_member_time(const struct querier *querier, usec_t max_respon
     /* A robustness of 1 would leave no time for an answer sent at the last moment. */
     unsigned count = MAX(link_timing(querier).robustness, QUERIER_ROBUSTNESS);
 
-    return count * MAX(max_response, querier->codec->shortest_response);
+    return count * MAX(max_response, SHORTEST_RESPONSE);
 }
 
 static void send_query(struct querier *querier, const struct addr *destination, struct query query)
@@ -206,7 +206,7 @@ static void follow(struct querier *querier, const struct addr *source, const str
     };
 
     if (addr_is_any(&query->group))
-        timing.response = MAX(query->max_response, querier->codec->shortest_response);
+        timing.response = MAX(query->max_response, SHORTEST_RESPONSE);
     querier->other_timing = timing;
     querier->other_heard = querier->env->now;
     timer_start(querier->env, &querier->other_timer,
