@@ -34,7 +34,7 @@ struct cbt_memory_key {
     __u16 link;               /* of a tree, the parent link; at the core, none */
     enum cbt_memory_kind kind;
     __u8 family;
-    __u8 neighbour[4]; /* the end of a child's address; a link's kind; a digest of a core's range */
+    __u8 neighbour[4]; /* a link's kind; a child's address or a core's range, digested to fit */
 };
 
 /* With 48 bytes here, the kernel fits a row in 128. */

@@ -8,6 +8,11 @@ struct addr address_on_subnet(enum family family, int subnet, int host)
     return (struct addr){{0xfd, [7] = (uint8_t)subnet, [15] = (uint8_t)host}};
 }
 
+struct addr address_link_local(int host)
+{
+    return (struct addr){{0xfe, 0x80, [15] = (uint8_t)host}};
+}
+
 struct prefix address_subnet(enum family family, int subnet)
 {
     return (struct prefix){address_on_subnet(family, subnet, 0), family == FAMILY_IPV4 ? 24 : 64};

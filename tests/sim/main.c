@@ -51,6 +51,13 @@ static bool parse_number(const char *text, uint64_t *number)
     return *text >= '0' && *text <= '9' && *end == '\0' && errno == 0;
 }
 
+static bool parse_family(const char *text, struct options *options)
+{
+    options->family_is_forced = true;
+    options->family = strcmp(text, family_name(FAMILY_IPV6)) == 0 ? FAMILY_IPV6 : FAMILY_IPV4;
+    return strcmp(text, family_name(options->family)) == 0;
+}
+
 static bool parse_option(int option, struct command *command)
 {
     switch (option) {
@@ -58,6 +65,8 @@ static bool parse_option(int option, struct command *command)
         return parse_number(optarg, &command->first);
     case 'c':
         return parse_number(optarg, &command->count) && command->count > 0;
+    case 'F':
+        return parse_family(optarg, &command->options);
     case 'g':
         return addr_parse(optarg, &command->options.only_group) &&
                addr_is_multicast(&command->options.only_group);
@@ -74,13 +83,13 @@ static bool parse_command(int argc, char **argv, struct command *command)
     static const struct option known[] = {
         {"first", required_argument, NULL, 'f'},
         {"count", required_argument, NULL, 'c'},
+        {"family", required_argument, NULL, 'F'},
         {"group", required_argument, NULL, 'g'},
         {"trace", no_argument, NULL, 't'},
         {0},
     };
 
-    *command = (struct command){
-        .first = 1, .options = {.family = FAMILY_IPV4, .only_group = addr_any(FAMILY_IPV4)}};
+    *command = (struct command){.first = 1};
     for (int option; (option = getopt_long(argc, argv, "", known, NULL)) != -1;) {
         if (!parse_option(option, command))
             return false;
@@ -95,7 +104,7 @@ static bool run_seed(const char *program, const struct options *options, uint64_
     static struct world world;
     char replay[400];
 
-    snprintf(replay, sizeof(replay), "%s --first %" PRIu64 " --count 1 --trace", program, seed);
+    snprintf(replay, sizeof(replay), "%s --first %" PRIu64 " --count 1 --trace%s%s", program, seed, options->family_is_forced ? " --family " : "", options->family_is_forced ? family_name(options->family) : "");
     snprintf(last_words, sizeof(last_words), "seed %" PRIu64 " crashed\n    replay: %s\n", seed,
              replay);
     if (scenario_run(&world, options, seed))
@@ -113,7 +122,7 @@ int main(int argc, char **argv)
     uint64_t failed = 0;
 
     if (!parse_command(argc, argv, &command)) {
-        fprintf(stderr, "usage: %s [--first SEED] [--count N] [--trace [--group ADDRESS]]\n",
+        fprintf(stderr, "usage: %s [--first SEED] [--count N] [--family ipv4|ipv6] [--trace [--group ADDRESS]]\n",
                 argv[0]);
         return EXIT_USAGE;
     }

@@ -82,6 +82,7 @@ static void carry(struct world *world, const struct transmission *sent, struct p
         event->port = port;
         event->endpoint = endpoint;
         event->packet = *sent->packet;
+        event->packet.ttl = 1;
         event->packet.link = port ? port->id : LINK_NONE;
         event->packet.data = memcpy(event->payload, sent->packet->data, sent->packet->size);
         world->packets_in_flight++;
@@ -101,7 +102,7 @@ void network_send(struct world *world, struct link *link, const struct port *fro
         struct port *port = link->ports[i];
 
         if (port != from && port_active(port) && port->side == side &&
-            (multicast || addr_equal(&port->address, &packet->destination)))
+            (multicast || port == topology_port_at(link, &packet->destination)))
             carry(world, &sent, port, NULL);
     }
     if (packet->protocol != CONTROL_MEMBERSHIP)

@@ -36,9 +36,12 @@ static void on_find_route(void *context, const struct addr *destination, struct 
 
 static bool on_find_source(void *context, const struct addr *destination, struct addr *source)
 {
+    const struct node *node = context;
+
     (void)destination;
-    *source = topology_loopback(context);
-    return true;
+    *source = topology_loopback(node);
+    /* Probes cannot do without one. */
+    return !node->lacks_source || node->world->ranked;
 }
 
 static int on_set_forwarding(void *context, const struct addr *address,
@@ -113,7 +116,7 @@ static void add_link(const struct port *port)
     struct link_config config = {
         .kind = link->kind,
         .address = port->address,
-        .peer = link->peer_known ? link->ports[link->ports[0] == port]->address
+        .peer = link->peer_known ? topology_next_hop(port, link->ports[link->ports[0] == port])
                                  : addr_any(world->options.family),
         .on_link = {link->subnet},
         .on_link_count = 1,

@@ -12,7 +12,7 @@ static struct node *owner_of(struct world *world, const struct addr *address)
         if (addr_equal(&loopback, address))
             return node;
         for_each_in(port, node->ports, node->port_count) {
-            if (port->up && addr_equal(&port->address, address))
+            if (port->up && addr_equal(&port->global, address))
                 return node;
         }
     }

@@ -137,8 +137,10 @@ void routing_find(const struct node *node, const struct addr *destination, struc
             if (!path->out->up)
                 continue;
             route->kind = ROUTE_VIA;
-            route->paths[route->path_count++] =
-                (struct route_path){path->out->id, path->next_hop->address};
+            route->paths[route->path_count++] = (struct route_path){
+                path->out->id, path->next_hop == world->cores[core].port
+                                   ? *destination
+                                   : topology_next_hop(path->out, path->next_hop)};
         }
     }
 }

@@ -293,6 +293,9 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
     memset(world, 0, sizeof(*world));
     world->options = *options;
     world->random_state = seed;
+    /* Neighbouring seeds differ, and each kind of seed below comes in both families. */
+    if (!options->family_is_forced)
+        world->options.family = (seed ^ seed / 32) % 2 ? FAMILY_IPV4 : FAMILY_IPV6;
 
     bool calm = random_chance(world, 20);
 

@@ -9,10 +9,15 @@ enum {
 struct port *topology_port_at(const struct link *link, const struct addr *address)
 {
     for (int i = 0; i < link->port_count; i++) {
-        if (addr_equal(&link->ports[i]->address, address))
+        if (addr_equal(&link->ports[i]->address, address) || addr_equal(&link->ports[i]->global, address))
             return link->ports[i];
     }
     return NULL;
+}
+
+struct addr topology_next_hop(const struct port *from, const struct port *to)
+{
+    return from->global_next_hops ? to->global : to->address;
 }
 
 bool topology_has_members(const struct world *world, const struct link *link, int group)
@@ -38,8 +43,18 @@ static struct link *add_link(struct world *world, enum link_kind kind)
     link->mtu = tiny ? address_smallest_mtu(family) : 1500;
     link->latency = 50 + random_time(world, 2 * MILLISECOND);
     link->peer_known = kind == LINK_NON_MULTICAST && random_chance(world, 70);
+    link->has_link_locals = family == FAMILY_IPV6 && (kind == LINK_BROADCAST || random_chance(world, 70));
     link->serves_hosts = kind == LINK_BROADCAST;
     return link;
+}
+
+/* So few, that the same ones recur on other links and in other routers. */
+static void add_link_local(struct world *world, struct port *port)
+{
+    do {
+        port->address = address_link_local(random_int(world, 1, MAX_LINK_PORTS));
+    } while (topology_port_at(port->link, &port->address));
+    port->global_next_hops = random_chance(world, 60);
 }
 
 /* Does nothing if the node is on the link already. */
@@ -57,6 +72,9 @@ static void attach(struct world *world, struct link *link, int node_index)
         port->address = address_on_subnet(world->options.family, link->index,
                                           random_int(world, 1, LAST_ROUTER_HOST));
     } while (topology_port_at(link, &port->address));
+    port->global = port->address;
+    if (link->has_link_locals)
+        add_link_local(world, port);
     port->preference =
         random_chance(world, 60) ? DEFAULT_PREFERENCE : (uint8_t)random_int(world, 1, 4);
     link->ports[link->port_count++] = port;
@@ -112,6 +130,7 @@ static void add_nodes(struct world *world)
         node->index = i;
         node->powered = true;
         node->has_mappings = i == 0 || !random_chance(world, unmapped);
+        node->lacks_source = world->options.family == FAMILY_IPV6 && random_chance(world, 30);
         world->deadlines[i] = NEVER;
     }
 }
@@ -127,6 +146,8 @@ static void add_endpoints(struct world *world)
         } while (!endpoint->link->serves_hosts);
         endpoint->address = address_on_subnet(world->options.family, endpoint->link->index,
                                               LAST_ROUTER_HOST + 1 + i);
+        if (endpoint->link->has_link_locals)
+            endpoint->address = address_link_local(LAST_ROUTER_HOST + 1 + i);
         endpoint->version = random_int(world, 2, 3);
     }
 }
@@ -149,7 +170,7 @@ static void add_cores(struct world *world)
         core->address = topology_loopback(core->node);
         if (random_chance(world, 40)) {
             core->port = &core->node->ports[random_int(world, 0, core->node->port_count - 1)];
-            core->address = core->port->address;
+            core->address = core->port->global;
         }
     }
     for (int group = 0; group < world->group_count; group++) {

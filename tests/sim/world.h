@@ -28,8 +28,10 @@ struct port {
     struct node *node;
     struct link *link;
     link_id id;
-    struct addr address;
+    struct addr address; /* what it speaks from */
+    struct addr global;  /* the same, unless that is link-local */
     uint8_t preference;
+    bool global_next_hops; /* in its routes, and as its peer */
     bool up;
     bool side; /* only machines on the same side of a split link hear each other */
     bool is_dr;
@@ -42,6 +44,7 @@ struct link {
     unsigned cost, mtu;
     usec_t latency;
     bool peer_known;   /* the ends of a non-multicast link are told each other's address */
+    bool has_link_locals;
     bool serves_hosts; /* broadcast, and all its routers have core mappings */
     struct port *ports[MAX_LINK_PORTS];
     int port_count;
@@ -63,6 +66,7 @@ struct node {
     struct router *router; /* NULL while the daemon is not running */
     bool powered;          /* takes part in unicast routing */
     bool has_mappings;
+    bool lacks_source;   /* has no global address to put in its joins */
     int used_while_down; /* the core that it chose when the best one had failed */
     struct port ports[MAX_NODE_PORTS];
     int port_count;
@@ -78,7 +82,7 @@ struct node {
 struct endpoint {
     struct link *link;
     struct addr address;
-    int version; /* of IGMP */
+    int version; /* of IGMP; MLD's is one less */
     bool side;
     unsigned groups;               /* a bit for each group joined */
     usec_t answer_due[MAX_GROUPS]; /* zero if no query waits for an answer */
@@ -124,6 +128,7 @@ struct queue {
 
 struct options {
     enum family family;
+    bool family_is_forced; /* otherwise the seed picks it */
     bool trace;
     struct addr only_group; /* unspecified to trace all */
 };
@@ -193,6 +198,7 @@ bool random_chance(struct world *world, unsigned per_cent);
 
 /* address.c */
 struct addr address_on_subnet(enum family family, int subnet, int host);
+struct addr address_link_local(int host);
 struct prefix address_subnet(enum family family, int subnet);
 struct addr address_of_group(enum family family, int group);
 /* NO_GROUP for an address that is none of the world's groups. */
@@ -203,6 +209,8 @@ unsigned address_smallest_mtu(enum family family);
 /* topology.c */
 void topology_generate(struct world *world);
 struct port *topology_port_at(const struct link *link, const struct addr *address);
+/* The address by which a router knows its neighbour. */
+struct addr topology_next_hop(const struct port *from, const struct port *to);
 struct addr topology_loopback(const struct node *node);
 bool topology_has_members(const struct world *world, const struct link *link, int group);
 
@@ -263,7 +271,7 @@ void endpoint_set_member(struct world *world, struct endpoint *endpoint, int gro
 void endpoint_receive(struct world *world, struct endpoint *endpoint,
                       const struct control_packet *packet);
 bool endpoint_query_valid(const struct control_packet *packet);
-/* The one group that an IGMP message is about, or unspecified. */
+/* The one group that an IGMP or MLD message is about, or unspecified. */
 struct addr endpoint_message_group(const struct control_packet *packet);
 const char *endpoint_message_name(const struct control_packet *packet);
 

@@ -67,6 +67,17 @@ bool addr_is_link_local(const struct addr *addr)
     return addr->bytes[0] == 0xfe && (addr->bytes[1] & 0xc0) == 0x80;
 }
 
+bool addr_is_routable_unicast(const struct addr *addr)
+{
+    return addr_is_unicast(addr) && !addr_is_link_local(addr);
+}
+
+bool addr_may_be_sender(const struct addr *named, const struct addr *source)
+{
+    return addr_equal(named, source) ||
+           (addr_is_link_local(source) && addr_is_routable_unicast(named));
+}
+
 bool addr_is_routable_group(const struct addr *addr)
 {
     const uint8_t *wire = addr_wire(addr);

@@ -72,6 +72,13 @@ bool addr_is_multicast(const struct addr *addr);
 bool addr_is_unicast(const struct addr *addr);
 /* In fe80::/10. */
 bool addr_is_link_local(const struct addr *addr);
+/* Unicast, and good beyond one link. */
+bool addr_is_routable_unicast(const struct addr *addr);
+/*
+ * Whether a neighbour that a route or the configuration names could be the sender of a message.
+ * An IPv6 router speaks from its link-local address, and nothing ties that to its others.
+ */
+bool addr_may_be_sender(const struct addr *named, const struct addr *source);
 /* Multicast, and neither link-local nor source-specific (RFC 5771, RFC 4607). */
 bool addr_is_routable_group(const struct addr *addr);
 

@@ -249,8 +249,8 @@ static bool passes_rpf(const struct arrival *arrival, const struct addr *bsr)
 
         if (path->link == link->id &&
             (link->config.kind == LINK_POINT_TO_POINT || addr_equal(&path->next_hop, bsr) ||
-             addr_equal(&path->next_hop, &arrival->source) ||
-             addr_equal(&link->config.peer, &arrival->source)))
+             addr_may_be_sender(&path->next_hop, &arrival->source) ||
+             addr_may_be_sender(&link->config.peer, &arrival->source)))
             return true;
     }
     return false;

@@ -10,22 +10,11 @@
 
 #define PUBLISH_DELAY MILLISECOND
 
-/* FNV-1a, since a row's key has four bytes for the range. */
-static uint32_t range_digest(const struct prefix *groups)
-{
-    uint32_t digest = (2166136261U ^ groups->length) * 16777619U;
-
-    for (size_t i = 0; i < sizeof(groups->addr.bytes); i++)
-        digest = (digest ^ groups->addr.bytes[i]) * 16777619U;
-    return digest;
-}
-
 static struct cbt_memory row_of(const struct env *env, const struct set_entry *entry)
 {
     struct cbt_memory row = memory_row(env, CBT_MEMORY_LEARNED_CORE, LINK_NONE, &entry->core);
-    uint32_t digest = range_digest(&entry->groups);
 
-    memcpy(row.key.neighbour, &digest, sizeof(digest));
+    memory_key_digest(&row.key, &entry->groups);
     row.value.learned.groups = memory_address(&entry->groups.addr);
     row.value.learned.length = entry->groups.length;
     row.value.learned.priority = entry->priority;

@@ -56,7 +56,7 @@ static struct addr take_router(struct body_reader *reader)
 
     struct addr addr = take_address(reader);
 
-    require(reader, addr_is_unicast(&addr), PROTO_CBT_BAD_ROUTER);
+    require(reader, addr_is_routable_unicast(&addr), PROTO_CBT_BAD_ROUTER);
     return addr;
 }
 

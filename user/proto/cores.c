@@ -29,6 +29,13 @@ static struct route find_route(const struct router *router, const struct addr *a
     return usable;
 }
 
+static void find_source(const struct router *router, struct core *core)
+{
+    if (router->env.family != FAMILY_IPV6 ||
+        !routed_find_source(router, &core->address, &core->source))
+        core->source = addr_any(router->env.family);
+}
+
 static bool route_equal(const struct route *a, const struct route *b)
 {
     if (a->kind != b->kind || a->path_count != b->path_count)
@@ -48,6 +55,7 @@ void cores_refresh_routes(struct router *router)
         struct group *group;
         struct group *next;
 
+        find_source(router, core);
         if (route_equal(&route, &core->route))
             continue;
         core->route = route;
@@ -114,6 +122,7 @@ struct core *core_get(struct router *router, const struct addr *address)
         return NULL;
     }
     core->route = find_route(router, address);
+    find_source(router, core);
     linger(router, core);
     return core;
 }
@@ -134,6 +143,14 @@ void core_bind(struct router *router, struct group *group, struct core *core)
         DL_APPEND2(core->groups, group, core_prev, core_next);
 }
 
+/* The same link-local address may be a next hop on several links. */
+static bool precedes(const struct route_path *a, const struct route_path *b)
+{
+    int order = addr_compare(&a->next_hop, &b->next_hop);
+
+    return order ? order < 0 : a->link < b->link;
+}
+
 /*
  * Among equal-cost paths, a LAN where this router is the DR comes first. A join elsewhere may be
  * taken up by a DR that is no nearer the core, and two DRs that chose each other's LANs would
@@ -150,7 +167,7 @@ const struct route_path *core_choose_path(const struct router *router, const str
         bool own_lan = link_is_lan(link) && link->is_dr;
 
         if (!best || own_lan > best_is_own_lan ||
-            (own_lan == best_is_own_lan && addr_compare(&path->next_hop, &best->next_hop) < 0)) {
+            (own_lan == best_is_own_lan && precedes(path, best))) {
             best = path;
             best_is_own_lan = own_lan;
         }
@@ -164,6 +181,18 @@ bool core_has_path(const struct core *core, const struct link *link, const struc
         const struct route_path *path = &core->route.paths[i];
 
         if (path->link == link->id && (!next_hop || addr_equal(&path->next_hop, next_hop)))
+            return true;
+    }
+    return false;
+}
+
+bool core_may_lie_behind(const struct core *core, const struct link *link,
+                         const struct addr *sender)
+{
+    for (unsigned i = 0; i < core->route.path_count; i++) {
+        const struct route_path *path = &core->route.paths[i];
+
+        if (path->link == link->id && addr_may_be_sender(&path->next_hop, sender))
             return true;
     }
     return false;

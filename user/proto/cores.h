@@ -18,5 +18,8 @@ void core_bind(struct router *router, struct group *group, struct core *core);
 const struct route_path *core_choose_path(const struct router *router, const struct core *core);
 /* Whether the route leaves by the link, and through that next hop unless it is NULL. */
 bool core_has_path(const struct core *core, const struct link *link, const struct addr *next_hop);
+/* Whether a next hop on the link could be the router that speaks from that address. */
+bool core_may_lie_behind(const struct core *core, const struct link *link,
+                         const struct addr *sender);
 
 #endif

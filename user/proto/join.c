@@ -8,12 +8,27 @@
 #include "proto/quit.h"
 #include "proto/tree.h"
 
+/* A join may cross many links, and routers on different ones may share a link-local address. */
+static const struct addr *own_origin(const struct group *group)
+{
+    const struct addr *address = &group->upstream->link->config.address;
+
+    return addr_is_link_local(address) && !addr_is_any(&group->core->source) ? &group->core->source
+                                                                             : address;
+}
+
+static bool is_own_join(const struct arrival *join, const struct group *group)
+{
+    return addr_equal(&join->message.origin, own_origin(group)) &&
+           !addr_is_link_local(&join->message.origin);
+}
+
 void join_send(struct group *group, const struct addr *to, const struct cached_join *cached)
 {
     struct link *link = group->upstream->link;
 
     quit_cancel(group->upstream);
-    group->joined_for = cached ? cached->origin : link->config.address;
+    group->joined_for = cached ? cached->origin : *own_origin(group);
     output_message(link, to,
                    &(struct cbt_message){.type = CBT_JOIN_REQUEST,
                                          .group = group->address,
@@ -29,12 +44,20 @@ static void refuse(const struct arrival *join, enum proto_counter reason)
                &join->source);
 }
 
+/* A global next hop can be recognised only as the originator. */
+static bool comes_from(const struct arrival *join, const struct addr *next_hop)
+{
+    return addr_equal(next_hop, &join->source) ||
+           (addr_may_be_sender(next_hop, &join->source) &&
+            addr_equal(next_hop, &join->message.origin));
+}
+
 /* Section 3: a join whose way to the core lies back across the LAN is unicast to the next hop. */
 static void redirect(const struct arrival *join, const struct addr *next_hop)
 {
     struct env *env = &join->link->router->env;
 
-    if (!link_is_lan(join->link) || addr_equal(next_hop, &join->source)) {
+    if (!link_is_lan(join->link) || comes_from(join, next_hop)) {
         refuse(join, PROTO_JOIN_FROM_UPSTREAM);
         return;
     }
@@ -85,7 +108,7 @@ static void take_up(const struct arrival *join, const struct group *group)
         return;
     }
     if (group && group->upstream) {
-        if (addr_equal(&join->message.origin, &group->upstream->link->config.address))
+        if (is_own_join(join, group))
             refuse(join, PROTO_JOIN_LOOPED);
         else
             forward(join, group->core);
@@ -157,12 +180,16 @@ void join_receive_ack(const struct arrival *ack)
         return;
 
     struct group *group = branch->group;
-    bool expected_sender =
-        link->config.kind != LINK_NON_MULTICAST || addr_equal(&ack->source, &group->joined_to);
+    bool by_address = link->config.kind == LINK_NON_MULTICAST;
+    bool expected_sender = !by_address || addr_may_be_sender(&group->joined_to, &ack->source);
 
     if (echo_is_parent(branch, &ack->source)) {
         group->override_at = NEVER;
         echo_parent_answered(group->parent);
+    } else if (by_address && expected_sender && group->parent) {
+        /* One of the two answered an earlier join, and there is no telling which. */
+        quit_send_once(link, &ack->source, &group->address);
+        tree_tear_down(link->router, group, WITH_QUIT, "two routers answered the join");
     }
     if (group->phase != PHASE_PENDING || !expected_sender)
         return;

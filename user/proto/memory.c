@@ -17,6 +17,16 @@ struct cbt_memory memory_row(const struct env *env, enum cbt_memory_kind kind, l
     return row;
 }
 
+/* FNV-1a: unkeyed, as the next daemon must find the same. */
+void memory_key_digest(struct cbt_memory_key *key, const struct prefix *subject)
+{
+    uint32_t digest = (2166136261U ^ subject->length) * 16777619U;
+
+    for (size_t i = 0; i < sizeof(subject->addr.bytes); i++)
+        digest = (digest ^ subject->addr.bytes[i]) * 16777619U;
+    memcpy(key->neighbour, &digest, sizeof(digest));
+}
+
 void memory_keep(const struct env *env, const struct cbt_memory *row)
 {
     if (env->host.remember)
@@ -70,8 +80,10 @@ static struct cbt_memory child_row(const struct child *child)
     struct cbt_memory row = memory_row(&branch->link->router->env, CBT_MEMORY_CHILD,
                                        branch->link->id, &branch->group->address);
 
-    memcpy(row.key.neighbour, address->bytes + sizeof(*address) - sizeof(row.key.neighbour),
-           sizeof(row.key.neighbour));
+    if (addr_family(address) == FAMILY_IPV4)
+        memcpy(row.key.neighbour, addr_wire(address), sizeof(row.key.neighbour));
+    else
+        memory_key_digest(&row.key, &(struct prefix){*address, 128});
     row.value.child.address = memory_address(address);
     row.value.child.in_doubt = child->expires_at != NEVER;
     return row;

@@ -25,6 +25,8 @@ static inline struct addr memory_addr(const struct cbt_address *stored)
     return addr;
 }
 
+/* Fills in the key's `neighbour` with a digest of what is too long for it. */
+void memory_key_digest(struct cbt_memory_key *key, const struct prefix *subject);
 /* A row with its value zeroed. `group` may be NULL. */
 struct cbt_memory memory_row(const struct env *env, enum cbt_memory_kind kind, link_id link,
                              const struct addr *group);

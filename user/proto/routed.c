@@ -27,7 +27,8 @@ void router_set_routed_keys(struct router *router, const struct key_ring *ring)
 bool routed_find_source(const struct router *router, const struct addr *destination,
                         struct addr *source)
 {
-    return router->env.host.find_source(router->env.host.context, destination, source);
+    return router->env.host.find_source(router->env.host.context, destination, source) &&
+           addr_is_routable_unicast(source);
 }
 
 void routed_send(struct router *router, const struct addr *source, const struct addr *destination,
@@ -74,7 +75,7 @@ void routed_receive(struct router *router, const struct control_packet *packet)
     struct routed *routed = &router->routed;
     struct routed_arrival arrival = {router, packet->source, packet->destination, {0}};
     struct control_packet bare = *packet;
-    enum proto_counter fault = addr_is_unicast(&packet->source) ? PROTO_OK : PROTO_CBT_BAD_SOURCE;
+    enum proto_counter fault = addr_is_routable_unicast(&packet->source) ? PROTO_OK : PROTO_CBT_BAD_SOURCE;
 
     if (fault == PROTO_OK)
         fault = router_authenticate(router, &routed->ring, &routed->replay, &bare);

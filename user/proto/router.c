@@ -368,7 +368,11 @@ void router_receive(struct router *router, usec_t now, const struct control_pack
     if (!link && (packet->link != LINK_NONE || packet->protocol != CONTROL_CBT))
         return;
     router->env.now = now;
-    if (!link)
+    /* An IPv4-mapped address in an IPv6 header would pass for one of the other family. */
+    if (addr_family(&packet->source) != router->env.family ||
+        addr_family(&packet->destination) != router->env.family)
+        env_refuse(&router->env, PROTO_MAPPED_ADDRESS, packet->link, NULL, &packet->source);
+    else if (!link)
         routed_receive(router, packet);
     else if (packet->protocol == CONTROL_CBT)
         receive_cbt(link, packet);

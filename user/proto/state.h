@@ -139,6 +139,7 @@ struct core {
     struct addr address;
     UT_hash_handle hh;
     struct route route;
+    struct addr source; /* IPv6: this router's global address towards it, or unspecified */
     struct group *groups;
     struct timer unused;
 };

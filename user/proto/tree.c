@@ -306,6 +306,19 @@ void tree_retry(struct router *router, struct group *group)
 }
 
 /*
+ * A global next hop may or may not be the parent. When a route over a LAN has changed, asking
+ * settles that. A warm start is no such sign, and the parent may be restarting too.
+ */
+static bool route_has_left(const struct router *router, const struct group *group)
+{
+    const struct parent *parent = group->parent;
+
+    if (link_is_lan(parent->link) && !router->restoring)
+        return !core_has_path(group->core, parent->link, &parent->address);
+    return !core_may_lie_behind(group->core, parent->link, &parent->address);
+}
+
+/*
  * The RFC ignores route changes. Following them keeps branches on working paths, and breaks any
  * cycle that a lost flush let form. With no other path, the branch is kept for HOLDTIME.
  */
@@ -319,8 +332,7 @@ void tree_route_changed(struct router *router, struct group *group)
         tree_retry(router, group);
     } else if (route_is_current(group)) {
         /* The route may have left the parent, though not its LAN, because the parent died. */
-        if (group->parent &&
-            !core_has_path(group->core, group->parent->link, &group->parent->address))
+        if (group->parent && route_has_left(router, group))
             echo_check_parent(group->parent);
     } else if (group->phase == PHASE_PENDING) {
         tree_retry(router, group);

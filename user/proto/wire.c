@@ -88,6 +88,8 @@ static enum proto_counter decode_list(enum family family, const uint8_t *data, s
 static enum proto_counter check_address(const struct cbt_message *message, size_t field,
                                         const struct addr *addr)
 {
+    if (field == FIELD(core))
+        return addr_is_routable_unicast(addr) ? PROTO_OK : PROTO_CBT_BAD_ROUTER;
     if (field != FIELD(group))
         return addr_is_unicast(addr) ? PROTO_OK : PROTO_CBT_BAD_ROUTER;
     /* Section 7.3 leaves the meaning of a wildcard join to a draft that was never finished. */
