@@ -88,6 +88,25 @@ CBT_INLINE __u64 ipv4_sum_fixed_header(const void *header)
     return (__u64)words[0] + words[1] + words[2] + words[3] + words[4];
 }
 
+/*
+ * Each word is reached through an offset that the verifier cannot know. It would otherwise learn
+ * another packet length in each round, and walk all that follows once for each.
+ */
+CBT_INLINE __u64 ipv4_sum_options(const struct iphdr *ip, const void *end)
+{
+    __u64 sum = 0;
+
+    for (__u32 word = 1; word <= (IPV4_MAX_HEADER - sizeof(*ip)) / 4; word++) {
+        __u64 at = (*(const volatile __u8 *)ip & 0xf) * 4 - word * 4;
+        const __u32 *option = (const void *)ip + (at & IPV4_MAX_HEADER);
+
+        if ((__s32)at < (int)sizeof(*ip) || (const void *)(option + 1) > end)
+            break;
+        sum += *option;
+    }
+    return sum;
+}
+
 /* RFC 1812 section 5.2.2. `available` may exceed the packet's length by the frame's padding. */
 CBT_INLINE bool ipv4_read(const struct iphdr *ip, const void *end, __u32 available,
                           struct packet *packet)
@@ -100,18 +119,10 @@ CBT_INLINE bool ipv4_read(const struct iphdr *ip, const void *end, __u32 availab
     packet->header_length = sizeof(*ip);
     packet->ttl = ip->ttl;
     if (unlikely(!ipv4_is_plain(ip))) {
-        const __u32 *option = (const __u32 *)(ip + 1);
-
-        packet->header_length = ip->ihl * 4;
-        if (ip->version != 4 || packet->header_length < sizeof(*ip))
+        if (ip->version != 4 || ip->ihl * 4 < sizeof(*ip))
             return false;
-        for (__u32 at = sizeof(*ip); at < IPV4_MAX_HEADER && at < packet->header_length; at += 4) {
-            /* Keeps the compiler from adding to `end`, which the verifier forbids. */
-            asm volatile("" : "+r"(option));
-            if ((const void *)(option + 1) > end)
-                return false;
-            sum += *option++;
-        }
+        sum += ipv4_sum_options(ip, end);
+        packet->header_length = (*(const volatile __u8 *)ip & 0xf) * 4;
     }
     return packet->length >= packet->header_length && packet->length <= available &&
            sum_is_all_ones(sum);
