@@ -5,7 +5,7 @@
 #   make install       copy them under PREFIX (/usr/local) and DESTDIR; uninstall undoes it
 #   make deb           a Debian package, in $(BUILD)/deb
 #   make demo          a small network in namespaces (root); KEEP=1 leaves it running
-#   make test          unit, simulator, BPF and namespace tests (root)
+#   make test          unit, simulator, BPF and namespace tests (root); MATRIX=full runs every case
 #   make vmtest        BPF and namespace tests on Debian's 6.1 and 6.12 kernels (root)
 #   make install-test  the package and `make install`, tried in a throwaway root (root)
 #   make sim           the simulator on all cores; SEEDS=N sets how many networks it tries
@@ -228,7 +228,7 @@ demo: root
 test: root
 	@.ci/install-packages build test
 	@$(MAKE) -s $(PARALLEL) test-programs
-	@exec $(RUN_TESTS) unit sim mutant fuzz bpf net
+	@CBTD_MATRIX=$(MATRIX) exec $(RUN_TESTS) unit sim mutant fuzz bpf net
 
 vmtest: root
 	@.ci/install-packages build test vm

@@ -24,7 +24,7 @@ TESTS = Path(__file__).resolve().parent
 CORES = len(os.sched_getaffinity(0))
 IN_VM = bool(os.environ.get("CBTD_IN_VM"))
 PROGRAM_TIMEOUT = 300 * float(os.environ.get("CBTD_TIME_SCALE", 1))
-PYTEST_TIMEOUT = 1200
+PYTEST_TIMEOUT = 2400 if os.environ.get("CBTD_MATRIX") == "full" else 1200
 PYTEST_WORKERS = 4  # more than the cores: namespace tests mostly wait
 SEEDS_PER_BATCH = 50
 

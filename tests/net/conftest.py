@@ -1,8 +1,12 @@
-"""Fixtures: `net` runs a test on TC and on native XDP, `tc_net` and `auto_net` run it once."""
+"""Fixtures: `net` runs a test on TC and on native XDP, `tc_net` and `auto_net` on one of them.
+
+Each runs it over IPv4 and over IPv6. matrix.py chooses among the cases.
+"""
 import os
 
 import pytest
 
+import matrix
 from cbtnet import IPV4, Network
 from scene import Scene
 
@@ -10,11 +14,11 @@ NETWORK = pytest.StashKey()
 LOSS_RATE = 0.15
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
-    if os.environ.get("CBTD_IN_VM") != "1":
-        config.hook.pytest_deselected(
-            items=[item for item in items if item.get_closest_marker("vm_only")])
-        items[:] = [item for item in items if not item.get_closest_marker("vm_only")]
+    selected = matrix.select(items)
+    config.hook.pytest_deselected(items=list(set(items) - set(selected)))
+    items[:] = selected
 
 
 @pytest.hookimpl(hookwrapper=True)
@@ -24,9 +28,9 @@ def pytest_runtest_makereport(item):
         report.sections.append(("network", item.stash[NETWORK].describe()))
 
 
-@pytest.fixture
-def family():
-    return IPV4
+@pytest.fixture(params=[IPV4], ids=str)
+def family(request):
+    return request.param
 
 
 @pytest.fixture
@@ -60,6 +64,7 @@ def check_datapath(network, needs_tc, real_driver):
 def network_for(request, family, datapath, **options):
     with Network(datapath, family, daemon_arguments=["-v"], **options) as network:
         request.node.stash[NETWORK] = network
+        network.global_next_hops = bool(request.node.get_closest_marker("global_next_hops"))
         yield network
         check_datapath(network, request.node.get_closest_marker("needs_tc"),
                        request.node.get_closest_marker("real_driver"))

@@ -6,7 +6,7 @@ reach exact delivery with one forwarder on each link while the loss goes on.
 """
 import contextlib
 
-from cbtnet import Stream, check_delivery, measure, wait_equal, wait_until
+from cbtnet import IPV4, Stream, check_delivery, measure, wait_equal, wait_until
 from cbtnet.traffic import assert_exact, converge
 
 
@@ -30,11 +30,40 @@ def states(router):
     return {row["name"]: row["state"] for row in router.show("interfaces")}
 
 
-def stub_link(name, number):
-    """Commands for a veth that is up and has an address, and whose far end stays beside it."""
-    return [f"link add name {name} up type veth peer far{number}",
-            f"link set far{number} up",
-            f"address add 10.{100 + number // 256}.{number % 256}.1/24 dev {name}"]
+def stub_address(family, number):
+    """All that a link needs for routing: in IPv6, a link-local address."""
+    return f"10.100.{number}.1" if family is IPV4 else f"fe80::{number + 1:x}:1"
+
+
+def give_stub_address(family, name, number):
+    length = 24 if family is IPV4 else 64
+    return f"address add {stub_address(family, number)}/{length} dev {name} {family.address_flags}"
+
+
+def bare_link(name, far):
+    """Commands for a veth that is down and makes no address, and whose far end stays beside it."""
+    return [f"link add name {name} type veth peer {far}", f"link set {name} addrgenmode none"]
+
+
+def stub_link(family, name, number):
+    return [*bare_link(name, f"far{number}"), f"link set {name} up", f"link set far{number} up",
+            give_stub_address(family, name, number)]
+
+
+def fragmentable(host, group, receivers, size, link=None):
+    """A sender whose datagrams arrive whatever the MTUs. In IPv6 it must learn them first."""
+    sender = host.sender(group, link, size=size)
+    sender.family.set_dont_fragment(sender.socket, False)
+    if not sender.family.routers_fragment:
+        converge([sender], receivers)
+    return sender
+
+
+def assert_stopped(sender, receivers, router, counter):
+    before = router.counter(counter)
+    burst = sender.emit(10)
+    wait_equal(lambda: router.counter(counter) - before, 10, counter)
+    assert not any(receiver.copies(burst) for receiver in receivers)
 
 
 def on_tree(router):

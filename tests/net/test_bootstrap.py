@@ -57,6 +57,7 @@ def test_nothing_is_lost_with_the_bsr(net, group, end):
         keeps_core(leaf, group, core, 4 * PERIOD)
 
 
+@pytest.mark.global_next_hops
 @pytest.mark.parametrize("end", ["kill", "stop"])
 def test_groups_leave_a_dead_core(net, group, end):
     (_, _, backup, leaf, core), source, member = row_of_routers(net)
@@ -81,6 +82,7 @@ def lengthen_period(net, *routers):
         router.reload()
 
 
+@pytest.mark.global_next_hops
 def test_a_newcomer_is_primed(net, group):
     core, leaf, _, source, member = pair(net, PERIOD)
     sender, receiver = flowing(net, group, source, member, core)
@@ -142,19 +144,20 @@ def test_keys_cover_both_messages(net, group):
     check_delivery([sender], [receiver])
 
 
-def test_candidacies_follow_reloads_and_addresses(net, group):
+def test_candidacies_follow_reloads_and_addresses(net, family, group):
     core, leaf, _, source, member = pair(net, PERIOD)
     flowing(net, group, source, member, core)
-    leaf.statements = [f"candidate-core 192.0.2.9 {FIRST_CORE}"]
+    leaf.statements = [f"candidate-core {family.stranger} {FIRST_CORE}"]
     leaf.reload()
     assert "not standing as a candidate" in leaf.daemon.log()
-    assert "candidate-core 192.0.2.9 group 224.0.0.0/4 priority 1" in str(leaf.show("config"))
+    assert (f"candidate-core {family.stranger} group {family.all_groups} priority 1"
+            in str(leaf.show("config")))
     keeps_core(leaf, group, core, PERIOD)
 
-    leaf.run("ip", "address", "add", "192.0.2.9/32", "dev", "lo")
-    wait_equal(lambda: core_at(leaf, group), "192.0.2.9", "the new core")
+    leaf.ip(f"address add {family.stranger} dev lo")
+    wait_equal(lambda: core_at(leaf, group), family.stranger, "the new core")
 
-    core.statements[0] += f" allow {core.address}/32"
+    core.statements[0] += f" allow {family.host_prefix(core.address)}"
     core.reload()
     wait_equal(lambda: core_at(leaf, group), str(core.address), "the allowed core")
     wait_until(lambda: core.counter("core_not_allowed"), "a refusal")

@@ -26,6 +26,7 @@ def triangle(net, group):
     return check_parent
 
 
+@pytest.mark.global_next_hops
 def test_route_moves_while_all_links_stay_up(net, triangle):
     net.links["core-leaf"].cost = 5
     net.reroute()
@@ -72,12 +73,12 @@ def test_link_gets_its_address_after_the_start(net, group):
     router.start()
     source.link.wait_dr(router)
 
-    router.ip(f"address add {interface.with_length(interface.address)} dev member")
+    interface.replace_addresses()
     check_delivery([source.sender(group), member.sender(group)],
                    [source.join(group), member.join(group)])
 
 
-def test_parent_is_renumbered(net, family, group):
+def test_parent_is_renumbered(net, group):
     core, leaf, source, member = chain(net, "core", "leaf")
     link = net.links["core-leaf"]
     net.start()
@@ -85,12 +86,11 @@ def test_parent_is_renumbered(net, family, group):
     check_delivery([sender], [receiver])
 
     interface = core.on(link)
-    interface.number = 99
-    core.ip(f"address flush dev {link}",
-            f"address add {interface.with_length(interface.address)} dev {link}")
+    interface.number, interface.link_local = 99, "fe80::99"
+    interface.replace_addresses()
     core.routes = {}
     net.reroute()
-    wait_equal(lambda: (leaf.group(group) or {}).get("parent_address"), interface.address,
+    wait_equal(lambda: (leaf.group(group) or {}).get("parent_address"), interface.link_address,
                "the parent's address")
     check_delivery([sender], [receiver])
 
@@ -102,11 +102,11 @@ def test_senders_in_a_new_subnet_become_local(net, family, group):
     check_delivery([source.sender(group)], [receiver])
 
     subnet = 200
-    source.ip(f"address add {source.on().with_length(family.address(subnet, 2))} dev source")
+    source.ip(f"address add {family.on_link(subnet, 2)} dev source {family.address_flags}")
     sender = source.sender(group)
     sender.socket.bind((family.address(subnet, 2), 0))
     sender.emit(10)
     wait_equal(lambda: router.counter("drop_source_off_link"), 10, "drops of a stranger's packets")
 
-    router.ip(f"address add {source.on().with_length(family.address(subnet, 1))} dev source")
+    router.ip(f"address add {family.on_link(subnet, 1)} dev source {family.address_flags}")
     check_delivery([sender], [receiver])

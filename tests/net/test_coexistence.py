@@ -3,7 +3,8 @@ import json
 import socket
 
 from cbtnet import check_delivery, measure, scaled, wait_equal
-from cbtnet.packets import CBT, IGMP, UDP, Cbt
+from cbtnet.membership import Mld
+from cbtnet.packets import CBT, ICMPV6, UDP, Cbt
 from cbtnet.system import run
 from cbtnet.traffic import PORT, assert_exact, receive
 from scene import chain
@@ -52,7 +53,7 @@ def xdp_programs(router):
             if "xdp" in link}
 
 
-def test_unnamed_interface_is_left_alone(net, group):
+def test_unnamed_interface_is_left_alone(net, family, group):
     router, source, member = chain(net, "router")
     stranger = net.host("stranger", router)
     router.on(stranger.link).configured = False
@@ -66,20 +67,22 @@ def test_unnamed_interface_is_left_alone(net, group):
     burst = stranger.sender(group).emit(10)
     assert_exact(measure([sender], [receiver]))
     assert not receiver.copies(burst)
-    assert wire.packets(source_mac=router.on(stranger.link).mac) == []
-    assert wire.packets(IGMP, source=stranger.address)
+    # In IPv6 the router's kernel finds neighbours and reports its own groups.
+    assert [packet for packet in wire.packets(source_mac=router.on(stranger.link).mac)
+            if packet.protocol != ICMPV6 and packet.kind != Mld.V2_REPORT] == []
+    assert wire.packets(family.membership.protocol, source=stranger.on().link_address)
     assert router.members() == {(group, "member")}
     assert tc_filters(router, "stranger") == [] and "stranger" not in xdp_programs(router)
 
 
-def test_filters_of_other_programs_stay_and_still_run(net, group):
+def test_filters_of_other_programs_stay_and_still_run(net, family, group):
     router, source, member = chain(net, "router")
     monitor = net.host("monitor", router)
     router.on(monitor.link).configured = False
     net.build()
     router.run("tc", "-batch", "-", stdin="qdisc add dev source clsact\n" + "".join(
-        f"filter add dev source ingress pref {priority} protocol ip u32 match ip dport {port} "
-        "0xffff action mirred egress mirror dev monitor\n"
+        f"filter add dev source ingress pref {priority} protocol {family.tc} u32 "
+        f"match {family.nft} dport {port} 0xffff action mirred egress mirror dev monitor\n"
         for priority, port in ((1, 7), (60000, 9))))
 
     def listing():

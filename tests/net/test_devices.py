@@ -1,14 +1,12 @@
 """One tree over many kinds of device, with and without Ethernet headers, at default offloads."""
 import glob
-import socket
 
 import pytest
 
 from cbtnet import check_delivery, converge, measure
 from cbtnet.devices import Bond, Bridge, Gre, Macvlan, Tun, Vlan, Vxlan, WireGuard
-from cbtnet.packets import ROUTER_ALERT
 from cbtnet.traffic import assert_exact
-from scene import share_of_xdp, wait_for_fast_path
+from scene import fragmentable, share_of_xdp, wait_for_fast_path
 
 
 def stack(net, kind, one, other):
@@ -21,16 +19,17 @@ def stack(net, kind, one, other):
     return net.link_of(kind, name, one, other, over=below)
 
 
-def check_all_shapes(family, group, hosts, count):
+def check_all_shapes(family, group, routers, hosts, count):
     """From every host to every other: small, with options, full-size, and already fragmented."""
     receivers = [host.join(group, link) for host, link in hosts]
     converge([host.sender(group, link) for host, link in hosts], receivers)
-    for size, options in ((64, b""), (64, ROUTER_ALERT), (1472, b""), (4000, ROUTER_ALERT)):
-        senders = [host.sender(group, link, size=size) for host, link in hosts]
+    for size, options in (64, False), (64, True), (family.udp_payload(1500), False), (4000, True):
+        senders = [fragmentable(host, group, receivers, size, link) for host, link in hosts]
         for sender in senders:
-            family.set_dont_fragment(sender.socket, False)
-            sender.socket.setsockopt(socket.IPPROTO_IP, socket.IP_OPTIONS, options)
+            family.set_options(sender.socket, options)
+        before = [router.drops() for router in routers]
         assert_exact(measure(senders, receivers, count))
+        assert [router.drops() for router in routers] == before
         assert {receiver.size for receiver in receivers} == {size}
 
 
@@ -41,8 +40,8 @@ def check_mixed_tree(net, family, group, between_routers, to_hosts, count):
         stack(net, kind, upper, lower)
     net.core(routers[0])
     # Smaller than the tunnels, so that what arrives over those is fragmented too.
-    hosts = [(host, host.link) for host in (net.host("first", routers[0], mtu=1200),
-                                            net.host("last", routers[-1], mtu=1200))]
+    hosts = [(host, host.link) for host in (net.host("first", routers[0], mtu=1280),
+                                            net.host("last", routers[-1], mtu=1280))]
     for kind in to_hosts:
         host = net.host(f"on-{kind.__name__}")
         hosts.append((host, stack(net, kind, routers[1], host)))
@@ -50,14 +49,16 @@ def check_mixed_tree(net, family, group, between_routers, to_hosts, count):
     net.start()
 
     # The core's host alone is a member, so this crosses the devices in a tunnel.
-    receiver, sender = hosts[0][0].join(group), outsider.sender(group, size=1472)
+    receiver = hosts[0][0].join(group)
+    sender = outsider.sender(group, size=family.udp_payload(1500))
     check_delivery([sender], [receiver], count)
     assert routers[-1].counter("encapsulated") > count
     receiver.leave()
 
-    check_all_shapes(family, group, hosts, count)
+    check_all_shapes(family, group, routers, hosts, count)
     for router in routers:
-        assert router.counter("drop_too_big") == router.counter("drop_output_failed") == 0
+        assert router.counter("drop_output_failed") == 0
+        assert router.counter("drop_too_big") == 0 or not family.routers_fragment
         assert {row["datapath"] for row in router.show("interfaces")} == {"tc"}
 
 
@@ -114,7 +115,7 @@ def test_vlans_and_other_xdp_programs_share_ports(auto_net, family):
         trunks.append((port, vlans))
     net.build()
     blocked, free = family.group(1), family.group(2)
-    router.run("xdp-filter", "load", "--mode", "native", "--features", "ipv4", "virtio")
+    router.run("xdp-filter", "load", "--mode", "native", "--features", family.name, "virtio")
     # The NICs outlive the test, and would keep the programs.
     router.on_close(lambda: router.run("xdp-filter", "unload", "virtio"))
     router.on_close(lambda: router.ip("link set taken xdpdrv off"))

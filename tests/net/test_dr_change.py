@@ -1,4 +1,6 @@
 """The DR of a LAN dies, gains a rival, or finds another way to the core."""
+import pytest
+
 from cbtnet import check_delivery, measure, wait_until
 from cbtnet.packets import CBT, Cbt
 from cbtnet.traffic import assert_exact
@@ -52,7 +54,7 @@ def test_duplicates_end_with_the_first_hello_after_a_lan_heals(tc_net, group):
 
     lan.heal()
     # The bound is HELLO_INTERVAL. The second HELLO shows that the first has been acted on.
-    near_b.on().capture().wait(CBT, count=2, kind=Cbt.HELLO, source=a.on(lan).address)
+    near_b.on().capture().wait(CBT, count=2, kind=Cbt.HELLO, source=a.on(lan).link_address)
     assert_exact(measure([sender], receivers))
 
 
@@ -74,6 +76,7 @@ def test_partition_with_two_drs_heals(net, scene, group):
     scene.check()
 
 
+@pytest.mark.global_next_hops
 def test_drs_route_moves_while_another_router_forwards(net, scene, group):
     core, dr, up, down = net.routers("core", "dr", "up", "down")
     direct = net.link(core, dr, cost=5)

@@ -3,37 +3,37 @@ import os
 import pathlib
 import resource
 import socket
-import struct
 import time
 
 import pytest
 
 from cbtnet import Stream, check_delivery, scaled, wait_equal, wait_until
-from cbtnet.packets import CBT, IGMP, Cbt, Igmp, cbt_message, ip_packet, with_checksum
+from cbtnet.packets import CBT, Cbt, cbt_message, ethernet_frame
 from scene import chain
 from test_limits import lines_with
 
 RECEIVE_RATE, RECEIVE_BURST = 50000, 32768
 MOST_FLOOD_PACKETS = 3000000
 MAX_CLIENTS = 32
-IGMPV3_ROUTERS = "224.0.0.22"
-RECORDS = 180
-FIRST_GROUP = 0xef800000
+FIRST_GROUP = 0x7f0000
 
 
-def report(number):
-    """As many groups as a packet holds, none of them in a report of another number."""
-    groups = range(FIRST_GROUP + number * RECORDS, FIRST_GROUP + (number + 1) * RECORDS)
-    return with_checksum(struct.pack("!B5xH", Igmp.V3_REPORT, RECORDS)
-                         + b"".join(struct.pack("!B3xI", 2, group) for group in groups))
+def reports(family, groups):
+    """What frames_of() takes, for full reports that name so many groups between them."""
+    dialect = family.membership
+    size = dialect.groups_per_report
+    return dialect.protocol, dialect.report_destination, [
+        dialect.report(family.group(first + number) for number in range(size))
+        for first in range(FIRST_GROUP, FIRST_GROUP + groups, size)]
 
 
-def flood(host, protocol, destination, payloads, rounds=1):
-    family, interface = host.family, host.on()
-    header = family.group_mac(destination) + interface.mac + struct.pack("!H", family.ethertype)
-    frames = [header + ip_packet(protocol, host.address, destination, each) for each in payloads]
+def frames_of(host, protocol, destination, payloads):
+    return [ethernet_frame(host.on(), protocol, destination, each) for each in payloads]
+
+
+def flood(host, frames, rounds=1):
     with host.socket(socket.AF_PACKET, socket.SOCK_RAW) as sock:
-        sock.bind((interface.name, 0))
+        sock.bind((host.on().name, 0))
         for frame in frames * rounds:
             sock.send(frame)
 
@@ -53,11 +53,12 @@ def flooded_chain(net, group, *statements):
 def test_flood_does_not_starve_the_keepalives_of_another_link(tc_net, family, group, kind):
     core, leaf, flooder, stream = flooded_chain(tc_net, group, "max-groups 2000")
     if kind == "reports":
-        packets = IGMP, IGMPV3_ROUTERS, [report(number) for number in range(100)]
+        packets = reports(family, 100 * family.membership.groups_per_report)
     else:
         packets = CBT, family.all_cbt_routers, [
             cbt_message(family, Cbt.JOIN_REQUEST, family.group(100 + number), core.address,
                         flooder.address) for number in range(100)]
+    frames = frames_of(flooder, *packets)
 
     def sent(name):
         return leaf.traffic(tc_net.links["core-leaf"])["control"]["sent"][name]
@@ -68,7 +69,7 @@ def test_flood_does_not_starve_the_keepalives_of_another_link(tc_net, family, gr
         end = time.monotonic() + 1.7 * scaled(tc_net.timers["echo-interval"])
         for _ in range(MOST_FLOOD_PACKETS // 10000):
             if time.monotonic() < end:
-                flood(flooder, *packets, rounds=100)
+                flood(flooder, frames, rounds=100)
     assert sent("echo_request") > echoes and sent("join_request") == joins
     counters = core.counters()
     print({name: value for name, value in counters.items() if value})
@@ -86,8 +87,8 @@ def test_excess_is_counted_exactly_and_keepalives_have_their_own_allowance(tc_ne
     for node, name in (router, "source"), (source, source.link.name):
         node.ip(f"link set {name} mtu 32000")
     count = RECEIVE_BURST // 4
-    flood(source, CBT, family.all_cbt_routers, [leave + bytes(31000)], rounds=count)
-    flood(source, CBT, family.all_cbt_routers, [echo], rounds=1000)
+    flood(source, frames_of(source, CBT, family.all_cbt_routers, [leave + bytes(31000)]), count)
+    flood(source, frames_of(source, CBT, family.all_cbt_routers, [echo]), 1000)
 
     def accounts():
         received, counters = router.traffic(source.link)["control"]["received"], router.counters()
@@ -117,13 +118,13 @@ def test_reports_under_a_memory_cap_are_refused_and_harm_no_flow(tc_net, group, 
              "prlimit", f"--pid={pid}", f"--data={cap}")
 
     with stream:
-        reports = [report(number) for number in range(300)]
-        wait_until(lambda: flood(flooder, IGMP, IGMPV3_ROUTERS, reports) or core.counter(counter),
-                   "the refusal")
+        frames = frames_of(flooder, *reports(tc_net.family, 54000))
+        wait_until(lambda: flood(flooder, frames) or core.counter(counter), "the refusal")
         time.sleep(1.7 * scaled(tc_net.timers["echo-interval"]))
     assert len(lines_with(core, "limit")) == 1
 
 
+@pytest.mark.any_family
 def test_one_client_too_many_is_told_so(tc_net):
     router, *_ = chain(tc_net, "router")
     tc_net.start()

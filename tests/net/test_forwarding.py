@@ -2,11 +2,12 @@
 import pytest
 
 from cbtnet import Stream, check_delivery, measure, wait_equal
-from cbtnet.packets import UDP, checksum
+from cbtnet.packets import UDP, UDP_HEADER_SIZE
 from cbtnet.traffic import assert_exact
-from scene import chain, star, wait_for_fast_path
+from scene import assert_stopped, chain, share_of_xdp, star, wait_for_fast_path
 
-IP_AND_UDP_HEADERS = 28
+pytestmark = pytest.mark.full_matrix
+
 # A frozen daemon's data plane goes on for this long.
 LONG_LEASE = {"holdtime": 2, "hello-interval": 10, "rtx-interval": 2.5, "echo-interval": 20}
 
@@ -34,7 +35,8 @@ def test_copies_and_counters_are_exact(net, family, group, outputs):
     assert_exact(measure([sender], receivers, 99))
     growth = {name: {new - old for old, new in zip(before[name], values)}
               for name, values in counters().items()}
-    assert growth == {"packets": {100}, "bytes": {100 * (100 + IP_AND_UDP_HEADERS)},
+    assert growth == {"packets": {100},
+                      "bytes": {100 * (family.header_size + UDP_HEADER_SIZE + 100)},
                       "xdp": {100 if net.datapath == "xdp" else 0}, "drops": {0}}
 
     sent = wires[source].packets(UDP)
@@ -44,8 +46,8 @@ def test_copies_and_counters_are_exact(net, family, group, outputs):
         copies = wires[host].packets(UDP)
         assert sorted(packet.payload for packet in copies) == sorted(each.payload for each in sent)
         assert ({(packet.source_mac, packet.destination_mac, packet.source, packet.ttl,
-                  checksum(packet.header)) for packet in copies}
-                == {(router.on(host.link).mac, family.group_mac(group), source.address, 8, 0)})
+                  packet.is_intact) for packet in copies}
+                == {(router.on(host.link).mac, family.group_mac(group), source.address, 8, True)})
 
 
 def test_ttl_1_is_dropped_and_counted_and_ttl_2_arrives_as_1(net, group):
@@ -109,7 +111,7 @@ def test_other_members_lose_nothing_as_links_join_and_leave(net, group):
         wait_equal(lambda: router.branch(group), (None, {"member0"}), "the router's branch")
 
 
-def test_no_data_crosses_the_daemons_or_the_kernels_multicast_router(net, group):
+def test_no_data_crosses_the_daemons_or_the_kernels_multicast_router(net, family, group):
     net.timers.update(LONG_LEASE)
     core, leaf, source, member = chain(net, "core", "leaf")
     net.start()
@@ -119,7 +121,7 @@ def test_no_data_crosses_the_daemons_or_the_kernels_multicast_router(net, group)
 
     with core.daemon.frozen(), leaf.daemon.frozen():
         assert_exact(measure(senders, receivers))
-    assert core.run("ip", "mroute", "show") == ""
+    assert core.run("ip", family.ip_flag, "mroute", "show") == ""
 
 
 @pytest.mark.vm
@@ -138,9 +140,59 @@ def test_auto_delivers_everything_on_default_veths(auto_net, group):
     assert {row["datapath"] for row in leaf.show("interfaces")} == {"tc"}
 
 
-def test_fragmented_datagrams_arrive_whole(net, group):
+def test_fragments_and_options_arrive_whole_by_the_same_hook(net, family, group):
+    """In IPv6 the options are a hop-by-hop and a destination header."""
     core, leaf, source, member = chain(net, "core", "leaf")
     net.start()
     receiver = member.join(group)
-    check_delivery([source.sender(group, size=4000)], [receiver])
-    assert receiver.size == 4000
+    check_delivery([source.sender(group)], [receiver])
+    wait_for_fast_path(core, source.sender(group), [receiver])
+    sent, arrived = source.on().capture(), member.on().capture()
+    for size, options in (4000, False), (64, True), (4000, True):
+        sender = source.sender(group, size=size)
+        family.set_options(sender.socket, options)
+        assert share_of_xdp(core, sender, [receiver], 20) == (net.datapath == "xdp")
+        assert (receiver.size, receiver.ttl) == (size, 30)
+
+    def beyond_the_header(wire):
+        return sorted(packet.header[family.header_size:] + packet.payload
+                      for packet in wire.packets(destination=group, source=source.address))
+
+    assert beyond_the_header(arrived) == beyond_the_header(sent)
+    assert len(beyond_the_header(sent)) == 21 * (3 + 1 + 3)
+
+
+def test_link_local_source_is_never_forwarded(net, family, group):
+    core, leaf, source, member = chain(net, "core", "leaf")
+    outsider = net.host("outsider", net.router("edge"))
+    net.link(core, net.nodes["edge"])
+    net.start()
+    receiver, wire = member.join(group), member.on().capture()
+    address = {"ipv4": "169.254.1.1", "ipv6": "fe80::99"}[family.name]
+    for host, router in (source, core), (outsider, net.nodes["edge"]):
+        check_delivery([host.sender(group)], [receiver])
+        host.ip(f"address add {address} dev {host.link} {family.address_flags}")
+        sender = host.sender(group)
+        sender.socket.bind((address, 0))
+        assert_stopped(sender, [receiver], router, "drop_bad_source")
+    assert wire.packets(source=address) == []
+
+
+@pytest.mark.ipv6_only
+def test_scopes_wider_than_the_link_are_routed_and_no_others(net):
+    """RFC 4291 section 2.7. The groups share their last 32 bits, and so their MAC address."""
+    core, leaf, source, member = chain(net, "core", "leaf")
+    net.start()
+    routed = [f"ff{flags_and_scope}::1:7" for flags_and_scope in ("04", "15", "18", "0e", "1e")]
+    senders, receivers = [source.sender(each) for each in routed], [*map(member.join, routed)]
+    confined = ["ff10::1:7", "ff11::1:7", "ff02::1:7", "ff12::1:7", "ff32::1:7"]
+    dialect = net.family.membership
+    member.on().inject(dialect.protocol, dialect.report_destination, dialect.report(confined))
+    check_delivery(senders, receivers, 10)
+    assert {group for group, _ in leaf.members()} == set(routed)
+
+    before = core.traffic(net.links["core-leaf"])["out_packets"]
+    for group in confined:
+        source.on().inject(UDP, group, bytes(UDP_HEADER_SIZE), ttl=9)
+    assert_exact(measure(senders, receivers, 1))
+    assert core.traffic(net.links["core-leaf"])["out_packets"] - before == 2 * len(routed)

@@ -38,6 +38,7 @@ def test_duplicates_are_seen(tc_net, pair):
     assert (tally.lost, tally.duplicated, tally.exact) == (0, 30, False)
 
 
+@pytest.mark.any_family
 def test_loss_is_seen(tc_net, pair):
     sender, receiver = pair
     tc_net.links["lan"].split(receiver.node)

@@ -3,7 +3,6 @@ import hmac
 import os
 import pathlib
 import shutil
-import socket
 import struct
 import subprocess
 import tempfile
@@ -11,10 +10,10 @@ import time
 
 import pytest
 
-from cbtnet import Stream, check_delivery, wait_equal, wait_until
+from cbtnet import IPV6, Stream, check_delivery, wait_equal, wait_until
 from cbtnet.daemon import CBTD
 from cbtnet.packets import CBT, Cbt, cbt_message, checksum
-from scene import chain, on_tree
+from scene import assert_stopped, chain, on_tree
 
 OLD, NEW = "old-secret-" * 4, "new-secret-" * 4
 MARKER, TRAILER_SIZE = b"\xf0MAC", 48
@@ -24,7 +23,7 @@ NOBODY = 65534
 def signed(message, source, destination, sequence, secret=OLD, key_id=1):
     """Follows docs/protocol.md."""
     body = message + MARKER + struct.pack("!IQ", key_id, sequence)
-    addresses = b"".join(socket.inet_pton(socket.AF_INET6, f"::ffff:{each}")
+    addresses = b"".join(IPV6.pack(each if ":" in each else f"::ffff:{each}")
                          for each in (source, destination))
     return body + hmac.digest(secret.encode(), addresses + body, "sha256")
 
@@ -73,16 +72,18 @@ def keyed_pair(net, **link_options):
 
 
 def test_every_message_is_signed_and_only_on_the_keyed_link(net, family, group):
-    core, leaf, source, member = keyed_pair(net, mtu=200)
+    mtu = max(200, family.least_mtu)
+    core, leaf, source, member = keyed_pair(net, mtu=mtu)
     link = net.links["core-leaf"]
     set_keys(leaf, link, {1: OLD}, lambda secret: f"{secret}\r\n".encode("utf-16"))
-    leaf.statements += [f"join {family.group(n)} interface member" for n in range(2, 62)]
+    leaf.statements += [f"join {family.group(n)} interface member" for n in range(2, 92)]
     net.build()
     wire, plain = core.on(link).capture(), member.on().capture()
     net.start()
-    wait_equal(lambda: on_tree(leaf), 60, "the groups")
+    wait_equal(lambda: on_tree(leaf), 90, "the groups")
     check_delivery([source.sender(group)], [member.join(group)])
-    wait_until(lambda: any(len(each.payload) == 180 for each in wire.packets(CBT)), "a full list")
+    wait_until(lambda: any(mtu - len(each.header + each.payload) < len(family.pack(group))
+                           for each in wire.packets(CBT)), "a full list")
 
     for packet in wire.packets(CBT):
         message = packet.payload[:-TRAILER_SIZE]
@@ -126,7 +127,7 @@ def test_replay_is_refused_before_and_after_a_restart(tc_net, family, group):
     def send_join(sequence):
         join = cbt_message(family, Cbt.JOIN_REQUEST, group, router.address, peer.address)
         peer.on().inject(CBT, family.all_cbt_routers,
-                         signed(join, peer.address, family.all_cbt_routers, sequence))
+                         signed(join, peer.on().link_address, family.all_cbt_routers, sequence))
 
     def expect(counter):
         wait_equal(lambda: router.counter(counter), 1, counter)
@@ -216,22 +217,18 @@ def test_check_judges_key_files_without_root(statement, content, mode, status, w
     assert "secret" not in result.stdout + result.stderr
 
 
-def test_core_takes_tunnels_only_from_listed_sources(net, group):
+def test_core_takes_tunnels_only_from_listed_sources(net, family, group):
     core, edge, member, outsider = chain(net, "core", "edge")
-    listed = [f"tunnel-source {edge.address}", f"tunnel-source {edge.on().address}/32"]
-    core.statements = listed
+    core.statements = [f"tunnel-source {edge.address}",
+                       f"tunnel-source {family.host_prefix(edge.on().address)}"]
     net.start()
     sender, receiver = outsider.sender(group), member.join(group)
     check_delivery([sender], [receiver])
 
-    core.statements = ["tunnel-source 192.0.2.0/24"]
+    core.statements = [f"tunnel-source {family.prefix(200)}"]
     reload(core)
     taken = core.counter("decapsulated")
-    with outsider.udp_socket() as sock:
-        sock.setsockopt(socket.IPPROTO_IP, socket.IP_MULTICAST_TTL, 8)
-        for _ in range(10):
-            sock.sendto(b"unlisted", (group, 9))
-    wait_equal(lambda: core.counter("drop_tunnel_source"), 10, "the drops")
+    assert_stopped(sender, [receiver], core, "drop_tunnel_source")
     assert core.counter("decapsulated") == taken
 
     core.statements = []

@@ -2,7 +2,6 @@
 import pytest
 
 from cbtnet import TIMERS, hold
-from cbtnet.packets import IPIP
 
 
 @pytest.mark.parametrize("dr", ["on-tree", "joiner"])
@@ -28,6 +27,7 @@ def test_third_router_joins_two_on_tree_routers(net, scene, dr):
     scene.check()
 
 
+@pytest.mark.global_next_hops
 @pytest.mark.parametrize("dr_path", ["lan", "direct"])
 def test_core_on_the_lan_is_not_its_dr(net, scene, dr_path):
     core, dr, joiner = net.routers("core", "dr", "joiner")
@@ -44,6 +44,7 @@ def test_core_on_the_lan_is_not_its_dr(net, scene, dr_path):
     scene.check()
 
 
+@pytest.mark.global_next_hops
 @pytest.mark.parametrize("sender", ["remote", "local"])
 def test_off_tree_dr_on_a_transit_lan(net, scene, sender):
     core, dr, up, down = net.routers("core", "dr", "up", "down")
@@ -61,7 +62,7 @@ def test_off_tree_dr_on_a_transit_lan(net, scene, sender):
     if scene.lossless:
         wire = net.nodes["up"].on(lan).capture()
         scene.check()
-        assert wire.packets(IPIP) == []
+        assert wire.packets(net.family.tunnel) == []
 
 
 def test_members_on_the_drs_upstream_link(net, scene):

@@ -2,6 +2,8 @@
 import concurrent.futures
 import threading
 
+import pytest
+
 from cbtnet import Stream, check_delivery, converge, measure, wait_equal, wait_until
 from cbtnet.traffic import PORT, WINDOW, assert_exact
 from scene import chain, share_of_xdp, states, wait_for_fast_path
@@ -53,6 +55,7 @@ def test_one_group_on_33_64_and_512_links_and_one_link_too_many(net, group):
     wait_equal(lambda: router.branch(group), None, "the branch once all its links are deleted")
 
 
+@pytest.mark.any_family
 def test_thousand_unconfigured_links_and_the_highest_index(net, group):
     router = net.router("router")
     net.core(router)
@@ -91,15 +94,15 @@ def test_one_group_past_the_limit_waits_for_a_free_place(net, family):
         check_delivery([source.sender(surplus)], [waiting])
 
 
-def test_one_prefix_past_the_limit_is_named(net, group):
+def test_one_prefix_past_the_limit_is_named(net, family, group):
     router, source, member = chain(net, "router")
     net.start()
     sender, receiver = source.sender(group), member.join(group)
     check_delivery([sender], [receiver])
 
     with Stream(sender, [receiver]):
-        router.ip(*(f"address add 10.100.{number}.1/24 dev source"
-                    for number in range(MAX_LINK_PREFIXES)))
+        router.ip(*(f"address add {family.on_link(100 + number, 1)} dev source "
+                    f"{family.address_flags}" for number in range(MAX_LINK_PREFIXES)))
         wait_until(lambda: lines_with(router, f" {MAX_LINK_PREFIXES} "), "the warning")
         assert router.counter("subnet_limit") >= 1
         assert_exact(measure([sender], [receiver]))

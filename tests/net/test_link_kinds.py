@@ -42,7 +42,7 @@ def test_control_is_unicast_on_a_link_without_multicast(net, group):
     assert {packet.kind for packet in wire.packets(CBT)} >= {
         Cbt.JOIN_REQUEST, Cbt.JOIN_ACK, Cbt.ECHO_REQUEST, Cbt.ECHO_REPLY, Cbt.QUIT}
     assert ({packet.destination for packet in wire.packets(CBT)}
-            == {interface.address for interface in link.interfaces})
+            == {interface.link_address for interface in link.interfaces})
 
 
 @pytest.mark.parametrize("address", ["loopback", "interface"])

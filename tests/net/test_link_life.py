@@ -49,14 +49,15 @@ def test_glob_takes_links_that_appear_later_with_its_options(net, family, group)
 
 
 @pytest.mark.needs_tc
-def test_container_behind_a_nat_bridge_sends_and_receives(net, group):
+def test_container_behind_a_nat_bridge_sends_and_receives(net, family, group):
     core, leaf, source, _ = chain(net, "core", "leaf")
     bridge = net.router_bridge("docker0", leaf)
     container, sibling = net.host("container", bridge), net.host("sibling", bridge)
     net.build()
-    leaf.run("nft", "add table ip nat; "
-             "add chain ip nat out { type nat hook postrouting priority srcnat; }; "
-             f"add rule ip nat out ip saddr {bridge.prefix} oifname != docker0 masquerade")
+    ip = family.nft
+    leaf.run("nft", f"add table {ip} nat; "
+             f"add chain {ip} nat out {{ type nat hook postrouting priority srcnat; }}; "
+             f"add rule {ip} nat out {ip} saddr {bridge.prefix} oifname != docker0 masquerade")
     net.start()
     outside, sender = source.join(group), container.sender(group)
     check_delivery([sender], [outside])

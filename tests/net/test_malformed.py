@@ -2,7 +2,7 @@
 import collections
 
 from cbtnet import Stream, check_delivery, wait_equal
-from cbtnet.packets import CBT, IGMP, Cbt, Igmp, cbt_message, igmp_message, with_checksum
+from cbtnet.packets import CBT, Cbt, cbt_message, with_checksum
 from scene import chain
 
 Case = collections.namedtuple("Case", "counter payload protocol source", defaults=(CBT, None))
@@ -17,13 +17,15 @@ def cases(family, group, core, origin):
     def join(group=group, core=core, **options):
         return cbt_message(family, Cbt.JOIN_REQUEST, group, core, origin, **options)
 
-    report = igmp_message(Igmp.V2_REPORT, group)
+    dialect = family.membership
+    report, prefix = dialect.older_report(group), dialect.name.lower()
     return [
         Case("drop_control_short", join()[:3]),
         Case("drop_control_short", cbt_message(family, Cbt.JOIN_REQUEST, group, core)),
         Case("drop_control_version", join(version=1)),
         Case("drop_control_type", cbt_message(family, 15, group, core, origin)),
         Case("drop_control_address_length", join(address_length=6)),
+        Case("drop_control_address_length", join(address_length=20 - family.host_length // 8)),
         Case("cbt_bad_checksum", corrupted(join())),
         Case("cbt_bad_checksum", corrupted(cbt_message(family, Cbt.HELLO, tail=bytes(4)))),
         Case("cbt_bad_option", join(tail=b"\x01\x09\x00\x00")),
@@ -33,10 +35,10 @@ def cases(family, group, core, origin):
         Case("cbt_bad_source", join(), source=family.stranger),
         Case("join_wildcard", join(group=family.any)),
         Case("join_wrong_core", join(core=family.stranger)),
-        Case("igmp_truncated", with_checksum(b"\x16\x00\x00\x00"), IGMP),
-        Case("igmp_bad_checksum", corrupted(report), IGMP),
-        Case("igmp_bad_group", igmp_message(Igmp.V2_REPORT, origin), IGMP),
-        Case("igmp_bad_source", report, IGMP, family.stranger),
+        Case(f"{prefix}_truncated", with_checksum(report[:1] + bytes(3)), dialect.protocol),
+        Case(f"{prefix}_bad_checksum", corrupted(report), dialect.protocol),
+        Case(f"{prefix}_bad_group", dialect.older_report(origin), dialect.protocol),
+        Case(f"{prefix}_bad_source", report, dialect.protocol, family.stranger),
     ]
 
 
@@ -85,5 +87,5 @@ def test_flood_of_bad_packets_is_counted_in_full_and_logged_in_part(tc_net, fami
         source.on().inject(CBT, family.all_cbt_routers, message, copies=100)
         wait_equal(lambda: router.counter("cbt_bad_checksum"), 100 * batch, "the counter")
     lines = router.daemon.log().splitlines()[lines_before:]
-    assert any("checksum" in line and source.address in line for line in lines)
+    assert any("checksum" in line and source.on().link_address in line for line in lines)
     assert len(lines) < 50

@@ -32,12 +32,12 @@ def await_mappings(net, expected):
 
 
 def await_learned(net, cores):
-    await_mappings(net, {("224.0.0.0/4", core.address, "bootstrap") for core in cores})
+    await_mappings(net, {(net.family.all_groups, core.address, "bootstrap") for core in cores})
 
 
-def spread_groups(count):
+def spread_groups(family, count):
     """The default hash mask gives four neighbouring groups one core."""
-    return [f"239.7.{number}.{number * 4}" for number in range(count)]
+    return [family.group(0x60000 + number * 0x104) for number in range(count)]
 
 
 def build_star(net):
@@ -60,7 +60,7 @@ def star(tc_net):
 
 
 def test_the_first_packet_to_each_new_group_arrives(net):
-    star, groups = build_star(net), spread_groups(48)
+    star, groups = build_star(net), spread_groups(net.family, 48)
     star.leaf.statements = [f"join {group} interface member" for group in groups]
     net.start()
     await_learned(net, star.cores)
@@ -79,7 +79,7 @@ def test_the_first_packet_to_each_new_group_arrives(net):
 
 
 def test_only_the_groups_of_a_withdrawn_core_move(tc_net, star):
-    groups, (leaving, *staying) = spread_groups(16), star.cores
+    groups, (leaving, *staying) = spread_groups(tc_net.family, 16), star.cores
     tc_net.start()
     await_learned(tc_net, star.cores)
     flows = {group: (star.outsider.sender(group), star.member.join(group)) for group in groups}
@@ -100,21 +100,22 @@ def test_only_the_groups_of_a_withdrawn_core_move(tc_net, star):
     assert leaving.address not in after.values()
 
 
-def test_precedence_of_static_and_learned_ranges(tc_net, star):
+def test_precedence_of_static_and_learned_ranges(tc_net, family, star):
+    wide, narrow = family.group_range(-0x10000, 24), family.group_range(0, 16)
     one, two, three = star.cores
-    tc_net.core(one, "239.0.0.0/8")
-    tc_net.core(one, "239.1.0.0/16")
+    tc_net.core(one, wide)
+    tc_net.core(one, narrow)
     one.statements = []
-    two.statements = [f"candidate-core {two.address} group 239.0.0.0/8 priority 5"]
-    three.statements = [f"candidate-core {three.address} group 239.0.0.0/8 priority 6"]
-    pinned, covered = "239.1.0.1", "239.2.0.1"
+    two.statements = [f"candidate-core {two.address} group {wide} priority 5"]
+    three.statements = [f"candidate-core {three.address} group {wide} priority 6"]
+    pinned, covered = family.group(1), family.group(0x10001)
     tc_net.start()
     senders = [star.outsider.sender(group) for group in (pinned, covered)]
     receivers = [star.member.join(group) for group in (pinned, covered)]
 
     def expect(core, origin, reason):
-        await_mappings(tc_net, {("239.1.0.0/16", one.address, "static"),
-                                ("239.0.0.0/8", core.address, origin)})
+        await_mappings(tc_net, {(narrow, one.address, "static"),
+                                (wide, core.address, origin)})
         wait_equal(lambda: choice(star.leaf, covered), (reason, core.address), "the reason")
         check_delivery(senders, receivers, count=10)
         assert cores_of(star.leaf) == {pinned: one.address, covered: core.address}
@@ -127,8 +128,8 @@ def test_precedence_of_static_and_learned_ranges(tc_net, star):
     assert star.leaf.show("cores")[1]["bsr"]["address"] == star.hub.address
     for router, ending in (star.hub, "this router"), (star.leaf, "expires in"):
         assert f"BSR: {star.hub.address}, priority 64, {ending}" in router.daemon.ctl("sh", "cores")
-    assert {f'cbtd_core_in_use{{core="{two.address}",range="239.0.0.0/8",origin="bootstrap"}} 1',
-            'cbtd_bsr_known{family="ipv4"} 1', 'cbtd_bsr_elected{family="ipv4"} 0',
+    assert {f'cbtd_core_in_use{{core="{two.address}",range="{wide}",origin="bootstrap"}} 1',
+            f'cbtd_bsr_known{{family="{family}"}} 1', f'cbtd_bsr_elected{{family="{family}"}} 0',
             } <= set(star.leaf.daemon.ctl("metrics").splitlines())
 
     with Stream(senders[0], receivers[:1]):

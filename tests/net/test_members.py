@@ -1,48 +1,55 @@
-"""Membership, learned from the kernel's own IGMP stack or given in the configuration."""
+"""Membership, learned from the kernel's own IGMP and MLD or given in the configuration."""
 import time
 
 import pytest
 
 from cbtnet import TIMERS, Stream, check_delivery, hold, scaled, wait_equal, wait_until
-from cbtnet.packets import IGMP, UDP, Igmp
+from cbtnet.packets import UDP
 from scene import chain
 
-REPORTS = {1: Igmp.V1_REPORT, 2: Igmp.V2_REPORT, 3: Igmp.V3_REPORT}
 QUICK_QUERIES = {"query-interval": 1, "query-response-interval": 0.3}
 MEMBERSHIP_INTERVAL = 2 * 1 + 0.3
 
 
-def speak_igmp(host, version):
-    host.sysctl({"ipv4/conf/all/force_igmp_version": version})
+def speak(host, version):
+    """A version's number, or "older" or "newest"."""
+    dialect = host.family.membership
+    dialect.force_version(host, getattr(dialect, str(version), version))
+
+
+def queries(wire, **fields):
+    dialect = wire.interface.family.membership
+    return wire.packets(dialect.protocol, kind=dialect.QUERY, **fields)
 
 
 def general_queries(wire, **fields):
-    return wire.packets(IGMP, kind=Igmp.QUERY, destination="224.0.0.1", **fields)
+    return queries(wire, destination=wire.interface.family.all_hosts, **fields)
 
 
 def send_query(host, version, source=None):
-    query = host.family.membership.query(
-        version, scaled(QUICK_QUERIES["query-response-interval"]), scaled(1))
-    host.on().inject(IGMP, "224.0.0.1", query, source=source)
+    dialect = host.family.membership
+    query = dialect.query(version, scaled(QUICK_QUERIES["query-response-interval"]), scaled(1))
+    host.on().inject(dialect.protocol, host.family.all_hosts, query, source=source)
 
 
-def test_hosts_of_each_version_stay_members_under_a_foreign_querier(net, group):
+def test_hosts_of_each_version_stay_members_under_a_foreign_querier(net, family, group):
+    dialect = family.membership
     net.timers.update(QUICK_QUERIES)
     router = net.router("router")
     source = net.host("source", router)
     queriers, hosts = {}, {}
-    for version in REPORTS:
+    for version in dialect.reports:
         queriers[version] = net.host(f"querier{version}")
         lan = net.lan(f"lan{version}", queriers[version], router)
         hosts[version] = net.host(f"host{version}", lan)
-        speak_igmp(hosts[version], version)
+        speak(hosts[version], version)
     net.core(router)
     net.start()
 
     def query_everyone():
-        # Linux takes up to 10 s to answer a version 1 query, which no timer setting shortens.
+        # Linux takes up to 10 s to answer an IGMPv1 query, which no timer setting shortens.
         for version, querier in queriers.items():
-            send_query(querier, max(version, 2))
+            send_query(querier, max(version, dialect.older))
 
     query_everyone()
     sender, receivers = source.sender(group), [host.join(group) for host in hosts.values()]
@@ -55,9 +62,10 @@ def test_hosts_of_each_version_stay_members_under_a_foreign_querier(net, group):
             time.sleep(scaled(0.5))
 
     for version, wire in wires.items():
-        assert {packet.source for packet in general_queries(wire)} == {queriers[version].address}
-        assert ({packet.kind for packet in wire.packets(IGMP, source=hosts[version].address)}
-                == {REPORTS[version]})
+        assert ({packet.source for packet in general_queries(wire)}
+                == {queriers[version].on().link_address})
+        reports = wire.packets(dialect.protocol, source=hosts[version].on().link_address)
+        assert {packet.kind for packet in reports} == {dialect.reports[version]}
 
 
 def wait_sole_querier(wire, address):
@@ -80,14 +88,14 @@ def test_querier_is_replaced_and_the_others_agree(net, group):
     def queriers():
         return {router.interface_status(lan)["querier_address"] for router in lan.speakers()}
 
-    wait_equal(queriers, {first.on(lan).address}, "the queriers that the routers name")
+    wait_equal(queriers, {first.on(lan).link_address}, "the queriers that the routers name")
     first.stop()
-    wait_sole_querier(wire, second.on(lan).address)
-    assert queriers() == {second.on(lan).address}
+    wait_sole_querier(wire, second.on(lan).link_address)
+    assert queriers() == {second.on(lan).link_address}
     check_delivery([source.sender(group)], [member.join(group)])
 
 
-def test_query_from_the_unspecified_address_never_wins(net):
+def test_query_from_the_unspecified_address_never_wins(net, family):
     net.timers.update(QUICK_QUERIES)
     router = net.router("router")
     host = net.host("host", router)
@@ -95,23 +103,23 @@ def test_query_from_the_unspecified_address_never_wins(net):
     wire = host.on().capture()
 
     def router_goes_on_querying():
-        send_query(host, 2, source="0.0.0.0")
-        send_query(host, 3, source="0.0.0.0")
-        return len(general_queries(wire, source=router.on().address)) >= 3
+        send_query(host, family.membership.older, source=family.any)
+        send_query(host, family.membership.newest, source=family.any)
+        return len(general_queries(wire, source=router.on().link_address)) >= 3
 
     wait_until(router_goes_on_querying, "three queries from the router")
-    assert router.interface_status(host.link)["querier_address"] == router.on().address
+    assert router.interface_status(host.link)["querier_address"] == router.on().link_address
 
 
 @pytest.mark.needs_tc
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", ["older", "newest"])
 def test_one_of_two_receivers_leaves_a_snooping_bridge(net, group, version):
     router = net.router("router")
     bridge = net.router_bridge("bridge", router)
     source, leaver, stayer = (net.host("source", router), net.host("leaver", bridge),
                               net.host("stayer", bridge))
-    speak_igmp(leaver, version)
-    speak_igmp(stayer, version)
+    speak(leaver, version)
+    speak(stayer, version)
     net.core(router)
     net.start()
     sender, leaving, staying = source.sender(group), leaver.join(group), stayer.join(group)
@@ -120,7 +128,7 @@ def test_one_of_two_receivers_leaves_a_snooping_bridge(net, group, version):
 
     with Stream(sender, [staying]):
         leaving.leave()
-        wire.wait(IGMP, count=2, kind=Igmp.QUERY, destination="224.0.0.1")
+        wait_until(lambda: len(general_queries(wire)) >= 2, "two general queries")
     assert (group, "bridge") in router.members()
 
 
@@ -135,15 +143,15 @@ def test_querier_off_sends_no_queries_and_still_learns_members(net, group):
     check_delivery([source.sender(group)], [receiver])
     assert router.members() == {(group, "member")}
     receiver.leave()
-    queried.wait(IGMP, count=3, kind=Igmp.QUERY)
-    assert silent.packets(IGMP, kind=Igmp.QUERY) == []
+    wait_until(lambda: len(queries(queried)) >= 3, "three queries")
+    assert queries(silent) == []
 
 
-@pytest.mark.parametrize("version", [2, pytest.param(3, marks=pytest.mark.vm)])
+@pytest.mark.parametrize("version", ["older", pytest.param("newest", marks=pytest.mark.vm)])
 def test_last_leave_prunes_the_branch_without_waiting_for_expiry(net, group, version):
     net.timers["query-interval"] = 100
     core, leaf, source, member = chain(net, "core", "leaf")
-    speak_igmp(member, version)
+    speak(member, version)
     net.start()
     sender, receiver = source.sender(group), member.join(group)
     check_delivery([sender], [receiver])
@@ -152,7 +160,9 @@ def test_last_leave_prunes_the_branch_without_waiting_for_expiry(net, group, ver
     receiver.leave()
     wait_equal(lambda: core.show("groups") + leaf.show("groups"), [], "the groups")
     assert leaf.members() == set()
-    assert wire.packets(IGMP, kind=Igmp.QUERY, destination=group)
+    # In MLD the source is link-local whatever the group's scope (RFC 3810 section 5.1.14).
+    assert ({packet.source for packet in queries(wire, destination=group)}
+            == {leaf.on(member.link).link_address})
     sender.emit(10)
     wait_equal(lambda: core.counter("drop_no_tree") >= 10, True, "drops at the core")
     assert wire.packets(UDP) == []
@@ -173,11 +183,11 @@ def test_silent_member_expires(tc_net, group):
     assert router.show("groups") == []
 
 
-def test_static_join_feeds_a_link_whose_hosts_never_report(net, group):
+def test_static_join_feeds_a_link_whose_hosts_never_report(net, family, group):
     core, leaf, source, member = chain(net, "core", "leaf")
     leaf.statements.append(f"join {group} interface member")
-    member.run("nft", "-f", "-", stdin="table ip mute { chain output { "
-               "type filter hook output priority 0; ip protocol igmp drop; }; }")
+    member.run("nft", "-f", "-", stdin=f"table {family.nft} mute {{ chain output {{ "
+               f"type filter hook output priority 0; {family.membership.nft} drop; }}; }}")
     net.start()
     wait_equal(lambda: leaf.branch(group), ("core-leaf", {"member"}), "the leaf's branch")
     check_delivery([source.sender(group)], [member.join(group)])

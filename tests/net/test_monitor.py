@@ -70,6 +70,7 @@ def test_events_come_through_a_pipe_as_they_happen(single, group):
     assert text.wait(scaled(10)) == 1 and b"closed the connection" in text.stderr.read()
 
 
+@pytest.mark.any_family
 def test_a_stalled_monitor_is_told_what_it_missed(single, family):
     router, _, _ = single
     count = 3000
@@ -89,6 +90,7 @@ def test_a_stalled_monitor_is_told_what_it_missed(single, family):
         assert json.loads(stalled.readline())["event"] == "reloaded"
 
 
+@pytest.mark.any_family
 def test_monitors_leave_room_for_other_commands(single):
     router, _, _ = single
     monitors = []
@@ -102,6 +104,7 @@ def test_monitors_leave_room_for_other_commands(single):
     wait_until(lambda: b"listening" in request_monitor(router).readline(), "a free place")
 
 
+@pytest.mark.any_family
 def test_a_reload_ends_a_listing_of_the_old_configuration(tc_net, family):
     router, _, _ = chain(tc_net, "router")
     router.statements += ["interface absent",
@@ -123,7 +126,7 @@ def scrape(router):
     return {name: int(value) for name, value in samples}
 
 
-def test_metrics_follow_the_router(single, group):
+def test_metrics_follow_the_router(single, family, group):
     router, source, member = single
     idle = scrape(router)
     check_delivery([source.sender(group)], [member.join(group)])
@@ -132,16 +135,17 @@ def test_metrics_follow_the_router(single, group):
     metrics = scrape(router)
     assert metrics.keys() == idle.keys()
     assert metrics['cbtd_datapath_drops_total{reason="ttl"}'] == 3
-    assert metrics['cbtd_groups{family="ipv4"}'] == metrics['cbtd_memberships{family="ipv4"}'] == 1
-    assert metrics['cbtd_interface_dr{interface="member",family="ipv4"}'] == 1
-    assert metrics['cbtd_interface_xdp{interface="member",family="ipv4"}'] == 0
+    label = f'family="{family}"'
+    assert metrics[f"cbtd_groups{{{label}}}"] == metrics[f"cbtd_memberships{{{label}}}"] == 1
+    assert metrics[f'cbtd_interface_dr{{interface="member",{label}}}'] == 1
+    assert metrics[f'cbtd_interface_xdp{{interface="member",{label}}}'] == 0
     assert metrics['cbtd_interface_out_packets_total{interface="member"}'] == \
         router.traffic(member.link)["out_packets"] > 0
     labelled = set(re.findall(r'(?:reason|action)="(\w+)"', " ".join(metrics)))
     assert labelled == {name.removeprefix("drop_") for name in router.counters()}
 
 
-def test_promtool_accepts_the_metrics_whatever_interfaces_are_called(tc_net):
+def test_promtool_accepts_the_metrics_whatever_interfaces_are_called(tc_net, family):
     promtool = shutil.which("promtool") or subprocess.check_output(
         [FETCH, "promtool"], text=True).strip() + "/usr/bin/promtool"
     router, _, _ = chain(tc_net, "router")
@@ -149,9 +153,9 @@ def test_promtool_accepts_the_metrics_whatever_interfaces_are_called(tc_net):
     tc_net.start()
     name = os.fsdecode(b'x"\\\xff')
     router.run("ip", "link", "add", name, "up", "type", "veth", "peer", "peer")
-    router.run("ip", "address", "add", "10.9.0.1/24", "dev", name)
+    router.run("ip", "address", "add", family.on_link(200, 1), "dev", name)
     router.ip("link set peer up")
-    series = r'cbtd_interface_up{interface="x\"\\\\xff",family="ipv4"}'
+    series = rf'cbtd_interface_up{{interface="x\"\\\\xff",family="{family}"}}'
     wait_until(lambda: scrape(router).get(series), "the interface")
     metrics = router.daemon.ctl("metrics")
     run(promtool, "check", "metrics", stdin=metrics)

@@ -2,20 +2,20 @@
 import pytest
 
 from cbtnet import check_delivery, wait_equal
-from cbtnet.packets import CBT, IGMP, Cbt, cbt_message
-from scene import chain, states, stub_link
+from cbtnet.packets import CBT, Cbt, cbt_message
+from scene import bare_link, chain, give_stub_address, states, stub_address, stub_link
 
-ICMP = 1
+NEIGHBOUR_DISCOVERY = range(133, 138)
 
 
-def test_state_says_why_an_interface_is_not_in_use(tc_net):
+def test_state_says_why_an_interface_is_not_in_use(tc_net, family):
     router, _, _ = chain(tc_net, "router")
     router.statements += ["interface stub", "interface l*"]
     tc_net.start()
-    steps = [("link add name stub type veth peer far", "down"),
+    steps = [("\n".join(bare_link("stub", "far")), "down"),
              ("link set stub up", "no-carrier"),
              ("link set far up", "no-address"),
-             ("address add 10.100.0.1/24 dev stub", "up"),
+             (give_stub_address(family, "stub", 0), "up"),
              ("link set far down", "no-carrier"),
              ("link set far up", "up"),
              ("address flush dev stub", "no-address"),
@@ -26,10 +26,11 @@ def test_state_says_why_an_interface_is_not_in_use(tc_net):
                    f"the states after `{command}`")
 
 
-def test_renamed_interface_follows_its_new_statement(net, group):
+def test_renamed_interface_follows_its_new_statement(net, family, group):
+    static = family.group(9)
     router, source, member = chain(net, "router")
     router.statements += [f"interface renamed preference 9 datapath {net.datapath}",
-                          "join 239.9.9.9 interface member"]
+                          f"join {static} interface member"]
     net.start()
     sender, receiver = source.sender(group), member.join(group)
 
@@ -47,26 +48,29 @@ def test_renamed_interface_follows_its_new_statement(net, group):
                "the filters")
 
     rename("unnamed", "member")
-    wait_equal(router.members, {(group, "member"), ("239.9.9.9", "member")}, "the members")
+    wait_equal(router.members, {(group, "member"), (static, "member")}, "the members")
     check_delivery([sender], [receiver])
 
 
-def test_lost_announcements_are_made_good(tc_net):
+def test_lost_announcements_are_made_good(tc_net, family, group):
     router, _, _ = chain(tc_net, "router")
-    router.statements += ["interface stub*", "join 239.9.9.9 interface stub1"]
-    router.queue(*stub_link("stub0", 0), *stub_link("stub1", 1), *stub_link("noise", 9))
+    router.statements += ["interface stub*", f"join {group} interface stub1"]
+    router.queue(*stub_link(family, "stub0", 0), *stub_link(family, "stub1", 1),
+                 *stub_link(family, "noise", 9))
     tc_net.start()
     with router.daemon.frozen():
         router.ip(*(f"link set noise mtu {1400 + step % 2}" for step in range(6000)),
                   "link del stub0", "link del stub1",
-                  *stub_link("stub1", 3), *stub_link("stub2", 2))
+                  *stub_link(family, "stub1", 3), *stub_link(family, "stub2", 2))
     wait_equal(lambda: {row["name"]: row["address"] for row in router.show("interfaces")
                         if row["name"].startswith("stub")},
-               {"stub1": "10.100.3.1", "stub2": "10.100.2.1"}, "the addresses")
+               {"stub1": stub_address(family, 3), "stub2": stub_address(family, 2)},
+               "the addresses")
     assert router.counter("netlink_overrun") >= 1
-    wait_equal(lambda: router.branch("239.9.9.9"), (None, {"stub1"}), "the static join's branch")
+    wait_equal(lambda: router.branch(group), (None, {"stub1"}), "the static join's branch")
 
 
+@pytest.mark.any_family
 def test_leaving_a_bridge_is_not_a_deletion(tc_net, group):
     router, source, member = chain(tc_net, "router")
     tc_net.start()
@@ -77,12 +81,12 @@ def test_leaving_a_bridge_is_not_a_deletion(tc_net, group):
 
 
 @pytest.fixture
-def fork(tc_net):
+def fork(tc_net, group):
     """A leaf with three links to the core, the last without CBT, and no route to it yet."""
     core, leaf = tc_net.routers("core", "leaf")
     links = [tc_net.link(core, leaf, name) for name in ("one", "two", "plain")]
     leaf.on(links[2]).configured = False
-    leaf.statements.append("join 239.9.9.9 interface member")
+    leaf.statements.append(f"join {group} interface member")
     tc_net.host("member", leaf)
     tc_net.core(core)
     leaf.route(core, None)
@@ -92,7 +96,7 @@ def fork(tc_net):
 
 def expect_route(leaf, route, *interfaces):
     def seen():
-        core, entry = leaf.show("cores")[0], leaf.group("239.9.9.9")
+        core, entry = leaf.show("cores")[0], leaf.group(leaf.family.group(1))
         return (core["route"], [path["interface"] for path in core["paths"]],
                 entry["state"] == "on-tree" and entry["parent"] in interfaces or entry["obstacle"])
 
@@ -126,6 +130,7 @@ def test_nexthop_objects_are_followed(fork, compatible):
     expect_route(leaf, "reachable", "one", "two")
 
 
+@pytest.mark.ipv4_only
 def test_ipv6_next_hop_is_named_as_the_cause(fork):
     core, leaf, _ = fork
     leaf.sysctl({"ipv6/conf/one/disable_ipv6": 0})
@@ -137,19 +142,23 @@ def test_ipv6_next_hop_is_named_as_the_cause(fork):
 def test_control_packets_pass_rp_filter_and_draw_no_icmp(tc_net, family, group):
     router, source, member = chain(tc_net, "router")
     tc_net.start()
-    wire, own = member.on().capture(), router.on(member.link).address
+    wire, own = member.on().capture(), router.on(member.link).link_address
     join = cbt_message(family, Cbt.JOIN_REQUEST, group, router.address, member.address)
     member.on().inject(CBT, own, join)
     wait_equal(lambda: router.branch(group), (None, {"member"}), "the branch")
     member.on().inject(CBT, source.address, join, to=router.on(member.link), ttl=9)
     wait_equal(lambda: router.counter("ip_not_for_us"), 1, "the packets for others")
-    wire.wait(IGMP, source=own)
-    assert wire.packets(ICMP, source=own) == []
-    assert {packet.ttl for protocol in (CBT, IGMP)
+    dialect = family.membership
+    wire.wait(dialect.protocol, source=own, kind=dialect.QUERY)
+    assert [packet for address in (own, router.on(member.link).address, router.address)
+            for packet in wire.packets(family.icmp, source=address)
+            if packet.kind not in NEIGHBOUR_DISCOVERY] == []
+    assert {packet.ttl for protocol in (CBT, dialect.protocol)
             for packet in wire.packets(protocol, source=own)} == {1}
-    assert {packet.header[20:] for packet in wire.packets(IGMP, source=own)} == {b"\x94\4\0\0"}
+    assert all(packet.has_router_alert and packet.is_intact
+               for packet in wire.packets(dialect.protocol, source=own))
 
-    # With the member's address routed elsewhere, the kernel itself refuses its packets.
+    # With the member's address routed elsewhere, IPv4's rp_filter refuses its packets.
     router.sysctl({"ipv4/conf/all/rp_filter": 1})
     router.ip(f"route add {member.address} via {source.address}")
     member.join(family.group(2))

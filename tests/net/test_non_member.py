@@ -5,9 +5,11 @@ import types
 import pytest
 
 from cbtnet import check_delivery, measure, wait_equal, wait_until
-from cbtnet.packets import IPIP, UDP, checksum, ip_packet, udp_datagram
+from cbtnet.packets import UDP, ip_packet, udp_datagram
 from cbtnet.traffic import PORT, assert_exact, receive
-from scene import chain
+from scene import chain, fragmentable
+
+pytestmark = pytest.mark.full_matrix
 
 
 @pytest.fixture
@@ -25,7 +27,7 @@ def remote(net, group):
 
 
 @pytest.mark.vm
-def test_tunnel_crosses_a_router_without_cbt(net, remote, group):
+def test_tunnel_crosses_a_router_without_cbt(net, remote, family, group):
     wire = remote.plain.on(net.links["edge-plain"]).capture()
     before = remote.edge.counter("encapsulated"), remote.core.counter("decapsulated")
     assert_exact(measure([remote.outsider.sender(group, ttl=10)], remote.receivers, 29))
@@ -34,7 +36,7 @@ def test_tunnel_crosses_a_router_without_cbt(net, remote, group):
     assert remote.core.counter("decapsulated") - before[1] == 30
     assert remote.edge.show("groups") == []
     assert [receiver.ttl for receiver in remote.receivers] == [8, 7]
-    tunnelled = wire.packets(IPIP)
+    tunnelled = wire.packets(family.tunnel)
     assert len(tunnelled) == 30 and wire.packets(UDP) == []
     for outer in tunnelled:
         inner = outer.inner
@@ -43,15 +45,33 @@ def test_tunnel_crosses_a_router_without_cbt(net, remote, group):
         assert (outer.source_mac, outer.destination_mac) == (remote.edge.on().mac,
                                                              remote.plain.on().mac)
         assert (inner.source, inner.destination, inner.ttl) == (remote.outsider.address, group, 9)
-        assert checksum(outer.header) == checksum(inner.header) == 0
+        assert outer.is_intact and inner.is_intact
 
 
-@pytest.mark.parametrize("dont_fragment", [True, False])
-def test_full_size_packets_survive_the_tunnel_header(remote, family, group, dont_fragment):
-    sender = remote.outsider.sender(group, size=1472)
-    family.set_dont_fragment(sender.socket, dont_fragment)
-    assert_exact(measure([sender], remote.receivers))
-    assert {receiver.size for receiver in remote.receivers} == {1472}
+def test_full_size_packets_fragments_and_options_survive_the_tunnel(remote, family, group):
+    full = family.udp_payload(1500)
+    shapes = [(full, False), (64, True), (full, True), (4000, False), (4000, True)]
+    if family.routers_fragment:
+        sender = remote.outsider.sender(group, size=full)
+        family.set_dont_fragment(sender.socket, True)
+        assert_exact(measure([sender], remote.receivers))
+    for size, options in shapes:
+        sender = fragmentable(remote.outsider, group, remote.receivers, size)
+        family.set_options(sender.socket, options)
+        assert_exact(measure([sender], remote.receivers))
+        assert {receiver.size for receiver in remote.receivers} == {size}
+
+
+@pytest.mark.ipv6_only
+@pytest.mark.needs_tc
+def test_tunnel_over_links_of_the_least_mtu(net, family, group):
+    """No sender goes below 1280 bytes, so the tunnel must carry that (RFC 2473 section 7.1)."""
+    core, edge, member, outsider = chain(net, "core", "edge", mtu=family.least_mtu)
+    net.start()
+    receiver = member.join(group)
+    check_delivery([outsider.sender(group)], [receiver])
+    for size in family.udp_payload(family.least_mtu), 4000:
+        assert_exact(measure([fragmentable(outsider, group, [receiver], size)], [receiver]))
 
 
 def test_first_packet_needs_no_neighbour_entry(net, remote, group):
@@ -59,7 +79,7 @@ def test_first_packet_needs_no_neighbour_entry(net, remote, group):
     assert_exact(measure([remote.outsider.sender(group)], remote.receivers, 10))
 
 
-def test_tunnel_follows_the_route(net, remote, group):
+def test_tunnel_follows_the_route(net, remote, family, group):
     sender = remote.outsider.sender(group)
     remote.edge.route(remote.core, via=None)
     net.reroute()
@@ -77,7 +97,7 @@ def test_tunnel_follows_the_route(net, remote, group):
     net.build()
     wire = remote.leaf.on(bypass).capture()
     check_delivery([sender], remote.receivers)
-    assert len(wire.packets(IPIP)) >= 50
+    assert len(wire.packets(family.tunnel)) >= 50
 
 
 def test_sender_changes_from_tunnel_to_tree_and_back(net, group):
@@ -123,9 +143,9 @@ def test_other_ip_in_ip_is_left_alone(net, remote, family, group):
     link = net.links["plain-core"]
     datagram = udp_datagram(PORT + 1, b"not for the tree")
     for node, inner_destination in ((core, member.address), (member, group)):
-        listener = node.socket(family.domain, socket.SOCK_RAW, IPIP)
+        listener = node.socket(family.domain, socket.SOCK_RAW, family.tunnel)
         inner = ip_packet(UDP, remote.outsider.address, inner_destination, datagram, ttl=9)
         before = core.counter("decapsulated")
-        plain.on(link).inject(IPIP, node.address, inner, ttl=9, to=core.on(link))
+        plain.on(link).inject(family.tunnel, node.address, inner, ttl=9, to=core.on(link))
         assert receive(listener).endswith(inner)
         assert core.counter("decapsulated") == before

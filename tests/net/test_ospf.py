@@ -1,4 +1,4 @@
-"""Trees follow real unicast routing: BIRD's OSPF on a ring, while cbtd has its default timers."""
+"""Trees follow real unicast routing: BIRD's OSPFv2 and v3 on a ring, with cbtd's default timers."""
 import json
 import pathlib
 import shutil
@@ -6,18 +6,19 @@ import subprocess
 
 import pytest
 
-from cbtnet import check_delivery, wait_equal
+from cbtnet import IPV4, check_delivery, wait_equal
 from cbtnet.outage import measure_outage
 
 FETCH = pathlib.Path(__file__).parents[2] / "vmtest/fetch"
 CONFIGURATION = """
-router id {address};
+router id {router_id};
 protocol device {{ }}
-protocol kernel {{ ipv4 {{ export all; }}; merge paths on; }}
-protocol ospf v2 {{
+protocol kernel {{ {family} {{ export all; }}; merge paths on; }}
+protocol ospf v{version} {{
     ecmp yes;
-    ipv4 {{ import all; }};
+    {family} {{ import all; }};
     area 0 {{
+        stubnet {loopback};
         interface "*-*" {{ type ptp; hello 1; dead 10; retransmit 2; }};
         interface "*" {{ stub; }};
     }};
@@ -36,12 +37,16 @@ def start_ospf(bird, router):
     router.ip(*(f"route del {prefix}" for prefix in router.routes))
     router.routes = {}
     configuration = router.network.workspace.path / f"{router}.bird"
-    configuration.write_text(CONFIGURATION.format(address=router.address))
+    family = router.family
+    configuration.write_text(CONFIGURATION.format(
+        router_id=router.address_in(IPV4), family=family, version=2 if family is IPV4 else 3,
+        loopback=family.host_prefix(router.address)))
     router.spawn(bird, "-f", "-c", configuration, "-s", f"{configuration}.ctl")
 
 
 def ways(router, destination):
-    routes = json.loads(router.run("ip", "-j", "route", "show", destination.address))
+    routes = json.loads(router.run("ip", "-j", router.family.ip_flag, "route", "show",
+                                   destination.address))
     return {hop["dev"] for route in routes for hop in route.get("nexthops", [route])}
 
 

@@ -29,9 +29,9 @@ def test_every_interface_of_core_and_leaf_sends_and_receives(net, family):
         check_delivery([sender], [*receivers, member.join(sent), router.join(sent, link)], 20)
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", ["older", "newest"])
 @pytest.mark.parametrize("dr", ["querier", "other"])
-def test_listener_on_a_shared_lan_stays_a_member_until_it_leaves(net, group, dr, version):
+def test_listener_on_a_shared_lan_stays_a_member_until_it_leaves(net, family, group, dr, version):
     core, querier, other = net.routers("core", "querier", "other")
     net.core(core)
     net.link(core, querier)
@@ -39,7 +39,7 @@ def test_listener_on_a_shared_lan_stays_a_member_until_it_leaves(net, group, dr,
     lan = net.lan("lan", querier, other)
     lan.prefer(net.nodes[dr])
     source = net.host("source", core)
-    querier.sysctl({"ipv4/conf/all/force_igmp_version": version})
+    family.membership.force_version(querier, getattr(family.membership, version))
     net.start()
     listener = querier.join(group, lan)
     check_delivery([source.sender(group), other.sender(group, lan)], [listener])
@@ -73,6 +73,7 @@ def test_sender_may_use_any_address_and_reach_a_listener_on_another_link(net, gr
     check_delivery([sender], [member.join(group), router.join(group, member.link)])
 
 
+@pytest.mark.any_family
 def test_plain_ingress_qdisc_still_forwards_and_says_what_is_lost(tc_net, group):
     router, source, (member,) = star(tc_net, 1)
     tc_net.build()

@@ -44,6 +44,7 @@ def has_ended(process):
         return True
 
 
+@pytest.mark.any_family
 @pytest.mark.parametrize("name", [None, "daemon"])
 def test_every_thread_drops_to_the_user_and_two_capabilities(tc_net, name):
     router, *_ = chain(tc_net, "router")
@@ -62,6 +63,7 @@ def test_every_thread_drops_to_the_user_and_two_capabilities(tc_net, name):
             CAP_BPF | CAP_NET_ADMIN, CAP_BPF | CAP_NET_ADMIN, 0, 0]
 
 
+@pytest.mark.any_family
 def test_unknown_user_is_refused_before_anything_is_made(tc_net):
     router, *_ = chain(tc_net, "router")
     tc_net.build()
@@ -78,7 +80,7 @@ def test_hot_plug_and_clean_stop_after_the_drop(net):
     net.build()
     router.daemon.launch([f"interface late* datapath {net.datapath}"])
     router.daemon.wait_ready()
-    router.run("ip", "-batch", "-", stdin="\n".join(stub_link("late0", 0)) + "\n")
+    router.run("ip", "-batch", "-", stdin="\n".join(stub_link(net.family, "late0", 0)) + "\n")
     wait_equal(lambda: [row["datapath"] for row in router.show("interfaces")
                         if row["name"] == "late0"], [net.datapath], "the new link's datapath")
     assert tc_filters(router, "late0")
@@ -93,6 +95,7 @@ def test_hot_plug_and_clean_stop_after_the_drop(net):
     assert not router.daemon.pin_dir.exists() and not router.daemon.socket.exists()
 
 
+@pytest.mark.any_family
 def test_reload_reads_a_file_that_only_root_may_read(tc_net):
     router, *_ = chain(tc_net, "router")
     tc_net.build()
@@ -106,6 +109,7 @@ def test_reload_reads_a_file_that_only_root_may_read(tc_net):
     wait_equal(lambda: states(router).keys(), {"source", "member"}, "the interfaces")
 
 
+@pytest.mark.any_family
 def test_privileged_process_dies_with_the_daemon_and_undoes_nothing(net):
     router, *_ = chain(net, "router")
     net.start()
@@ -120,6 +124,7 @@ def test_privileged_process_dies_with_the_daemon_and_undoes_nothing(net):
                       os.listdir(router.daemon.pin_dir))
 
 
+@pytest.mark.any_family
 def test_routing_outlives_the_privileged_process(tc_net, group):
     router, source, member = chain(tc_net, "router")
     tc_net.start()
@@ -130,6 +135,7 @@ def test_routing_outlives_the_privileged_process(tc_net, group):
     assert "the privileged process is gone" in router.daemon.log()
 
 
+@pytest.mark.any_family
 def test_control_socket_is_closed_to_other_users(tc_net):
     router, *_ = chain(tc_net, "router")
     tc_net.start()

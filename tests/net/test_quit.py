@@ -1,4 +1,6 @@
 """Leaving a tree prunes the branch that is no longer needed, and no other."""
+import pytest
+
 from cbtnet import TIMERS, hold, wait_equal
 from cbtnet.packets import CBT, Cbt
 from scene import chain
@@ -7,6 +9,7 @@ from scene import chain
 QUIT_AFTERMATH = (2 + 1.5 + 1) * TIMERS["holdtime"]
 
 
+@pytest.mark.global_next_hops
 def test_dr_quits_while_a_sibling_remains(net, scene, group):
     core, dr, sibling = net.routers("core", "dr", "sibling")
     lan = net.lan("lan", dr, core, sibling)

@@ -84,6 +84,7 @@ def test_only_the_range_whose_core_changed_moves(net, flow, family, group):
         check_delivery(senders, receivers)
 
 
+@pytest.mark.any_family
 def test_shorter_timers_take_effect_without_loss(tc_net, group):
     short = dict(tc_net.timers)
     tc_net.timers.update({"echo-interval": 60, "hello-interval": 60, "query-interval": 125})
@@ -109,6 +110,7 @@ def test_datapath_changes_under_a_stream(net, flow):
                        "the datapath")
 
 
+@pytest.mark.any_family
 def test_a_pipe_is_not_read_twice(tc_net):
     router, *_ = chain(tc_net, "router")
     tc_net.build()

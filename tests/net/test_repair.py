@@ -8,6 +8,7 @@ from cbtnet.packets import CBT, Cbt
 from scene import chain
 
 
+@pytest.mark.global_next_hops
 @pytest.mark.parametrize("end", ["stop", "kill"])
 def test_parent_restarts(net, scene, end):
     core, parent, leaf, source, member = chain(net, "core", "parent", "leaf")
@@ -40,7 +41,7 @@ def test_lost_flush_with_a_route_reversal(net, scene, group):
     b.route(core, via=a)
     upper.cut()
     net.reroute()
-    wire.wait(CBT, kind=Cbt.JOIN_REQUEST, source=a.on(between).address)
+    wire.wait(CBT, kind=Cbt.JOIN_REQUEST, source=a.on(between).link_address)
     wait_equal(lambda: set(net.tree(group)), {"core"}, "the routers on the tree")
     assert flushes.dropped() or not scene.lossless
 
@@ -50,6 +51,7 @@ def test_lost_flush_with_a_route_reversal(net, scene, group):
     scene.check()
 
 
+@pytest.mark.global_next_hops
 def test_three_router_unicast_loop(net, scene, group):
     core, a, b, c = net.routers("core", "a", "b", "c")
     first = net.link(a, b)
@@ -138,6 +140,7 @@ def test_silent_child_expires(tc_net, group):
     wait_equal(lambda: core.branch(group), None, "the core's branch")
 
 
+@pytest.mark.global_next_hops
 def test_silent_parent_is_given_up_and_found_again(tc_net, group):
     core, leaf, source, member = chain(tc_net, "core", "leaf")
     tc_net.start()

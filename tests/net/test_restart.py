@@ -219,6 +219,7 @@ def test_detach_clears_a_dead_daemon_and_spares_a_live_one(net, group):
     assert again.returncode == 0 and "nothing is left" in again.stderr
 
 
+@pytest.mark.any_family
 def test_second_daemon_on_the_same_pins_is_refused(tc_net, group, tmp_path):
     core, leaf, sender, receiver = running_pair(tc_net, group)
     with Stream(sender, [receiver]):

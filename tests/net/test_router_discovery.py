@@ -2,10 +2,7 @@
 import struct
 
 from cbtnet import check_delivery, wait_until
-from cbtnet.packets import IGMP, checksum, with_checksum
-
-ADVERTISEMENT, SOLICITATION, TERMINATION = 0x30, 0x31, 0x32
-ALL_SNOOPERS, ALL_ROUTERS = "224.0.0.106", "224.0.0.2"
+from cbtnet.packets import with_checksum
 
 
 def test_snooping_switch_finds_a_dr_that_is_not_the_querier(net, group):
@@ -24,24 +21,27 @@ def test_snooping_switch_finds_a_dr_that_is_not_the_querier(net, group):
     check_delivery([near.sender(group)], [far.join(group)])
 
 
-def test_advertisements_start_answer_and_end(tc_net):
+def test_advertisements_start_answer_and_end(tc_net, family):
+    dialect = family.membership
     tc_net.timers["query-interval"] = 25
     router = tc_net.router("router")
     host = tc_net.host("host", router)
     tc_net.build()
     wire = host.on().capture()
     tc_net.start()
-    wire.wait(IGMP, 3, kind=ADVERTISEMENT)
-    for packet in wire.packets(IGMP, kind=ADVERTISEMENT):
-        assert (packet.destination, packet.ttl, packet.header[20]) == (ALL_SNOOPERS, 1, 0x94)
-        assert checksum(packet.payload) == 0
+    for packet in wire.wait(dialect.protocol, 3, kind=dialect.ADVERTISEMENT):
+        assert (packet.source, packet.destination, packet.ttl) == (
+            router.on().link_address, family.all_snoopers, 1)
+        assert packet.has_router_alert and packet.is_intact
         interval, query_interval, robustness = struct.unpack("!xBxxHH", packet.payload)
         assert (interval, robustness) == (query_interval * 4 // 25, 2)
 
     # Periodic ones would take longer than the wait allows.
     for _ in range(4):
         wire.clear()
-        host.on().inject(IGMP, ALL_ROUTERS, with_checksum(bytes([SOLICITATION, 0, 0, 0])))
-        wait_until(lambda: wire.packets(IGMP, kind=ADVERTISEMENT), "an answer", 3)
+        host.on().inject(dialect.protocol, family.all_routers,
+                         with_checksum(bytes([dialect.SOLICITATION, 0, 0, 0])))
+        wait_until(lambda: wire.packets(dialect.protocol, kind=dialect.ADVERTISEMENT),
+                   "an answer", 3)
     router.stop()
-    wire.wait(IGMP, kind=TERMINATION, destination=ALL_SNOOPERS)
+    wire.wait(dialect.protocol, kind=dialect.TERMINATION, destination=family.all_snoopers)

@@ -2,16 +2,9 @@
 import pytest
 
 from cbtnet import check_delivery, measure, wait_equal, wait_until
-from cbtnet.packets import CBT, IGMP, IPIP, Cbt, Igmp, cbt_message
+from cbtnet.packets import CBT, Cbt, cbt_message
 from cbtnet.traffic import assert_exact
-from scene import chain, star
-
-
-def assert_stopped(sender, receivers, router, counter):
-    before = router.counter(counter)
-    burst = sender.emit(10)
-    wait_equal(lambda: router.counter(counter) - before, 10, counter)
-    assert not any(receiver.copies(burst) for receiver in receivers)
+from scene import assert_stopped, chain, star
 
 
 @pytest.mark.vm
@@ -32,7 +25,7 @@ def test_threshold_holds_back_only_what_leaves_by_its_link(net, group):
 
 def test_boundary_stops_members_and_senders_of_its_groups_alone(net, family, group):
     router, source, (near, far) = star(net, 2)
-    router.on(far.link).options["boundary"] = f"238.0.0.0/8 boundary {group}"
+    router.on(far.link).options["boundary"] = f"{family.group_range(256, 8)} boundary {group}"
     net.start()
     inside, outside = near.join(group), far.join(group)
     check_delivery([source.sender(group)], [inside])
@@ -81,7 +74,7 @@ def test_tunnels_stay_in_scope_at_every_hop(net, group):
         router.reload()
         wire.clear()
         assert_stopped(sender, receivers, router, f"drop_{option}")
-        assert router is core or not wire.packets(IPIP)
+        assert router is core or not wire.packets(net.family.tunnel)
         if option == "threshold":
             assert_exact(measure([outsider.sender(group, ttl=9)], receivers))
         del options[option]
@@ -89,15 +82,17 @@ def test_tunnels_stay_in_scope_at_every_hop(net, group):
         assert_exact(measure([sender], receivers))
 
 
-def test_sources_admits_senders_from_beyond_the_link(net, group):
+def test_sources_admits_senders_from_beyond_the_link(net, family, group):
     router, source, (member,) = star(net, 1)
     net.start()
-    source.ip(f"address add 172.20.1.1/32 dev {source.link.name}")
+    source.ip(f"address add {family.address(201, 1)} dev {source.link} {family.address_flags}")
     sender, receivers = source.sender(group), [member.join(group)]
-    sender.socket.bind(("172.20.1.1", 0))
-    check_delivery([source.sender(group)], receivers, 200)
+    sender.socket.bind((family.address(201, 1), 0))
+    local = source.sender(group)
+    local.socket.bind((source.address, 0))
+    check_delivery([local], receivers, 200)
     assert_stopped(sender, receivers, router, "drop_source_off_link")
-    router.on(source.link).options["sources"] = "172.19.0.0/16 sources 172.20.0.0/16"
+    router.on(source.link).options["sources"] = f"{family.prefix(200)} sources {family.prefix(201)}"
     router.reload()
     check_delivery([sender], receivers)
 
@@ -109,9 +104,9 @@ def test_passive_link_serves_hosts_without_cbt(net, family, group):
     wire = member.on().capture()
     net.start()
     check_delivery([source.sender(group)], [member.join(group)])
-    wire.wait(IGMP, kind=Igmp.QUERY)
+    wire.wait(family.membership.protocol, kind=family.membership.QUERY)
     assert not wire.packets(CBT)
-    member.on().inject(CBT, "224.0.0.15", cbt_message(family, Cbt.HELLO, tail=bytes(4)))
+    member.on().inject(CBT, family.all_cbt_routers, cbt_message(family, Cbt.HELLO, tail=bytes(4)))
     wait_until(lambda: router.counter("cbt_passive_link"), "the HELLO to be refused")
     assert router.interface_status(member.link)["dr"]
 
@@ -154,7 +149,7 @@ def test_route_table_leads_joins_and_tunnels(net, family, group):
         assert leaf.traffic(link)["out_packets"] - before == 10
 
     host_route = family.host_prefix(core.address)
-    expect(side, "add", "default", side)
+    expect(side, "add", family.default_route, side)
     expect(usual, "add", host_route, usual, 20)
     expect(side, "add", host_route, side, 10)
     expect(usual, "del", host_route, side, 10)

@@ -29,6 +29,7 @@ def notices(router, monkeypatch):
     return notices
 
 
+@pytest.mark.any_family
 def test_ready_means_that_the_interfaces_are_up(router, notices):
     router.launch()
     assert notices.recv(100) == b"READY=1"
@@ -37,12 +38,14 @@ def test_ready_means_that_the_interfaces_are_up(router, notices):
     assert notices.recv(100) == b"STOPPING=1"
 
 
+@pytest.mark.any_family
 def test_an_idle_daemon_feeds_the_watchdog(router, notices, monkeypatch):
     monkeypatch.setenv("WATCHDOG_USEC", "1000000")
     router.launch()
     assert [notices.recv(100) for _ in range(4)] == [b"READY=1"] + 3 * [b"WATCHDOG=1"]
 
 
+@pytest.mark.any_family
 def test_a_daemon_that_cannot_start_is_never_ready(router, notices):
     router.daemon.socket = router.daemon.config_file / "not-a-folder.sock"
     router.launch()

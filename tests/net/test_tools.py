@@ -96,6 +96,7 @@ def test_unreadable_file_is_named(tmp_path, name, reason):
     assert done.returncode == 1 and done.stderr.startswith(f"{tmp_path / name}: {reason}")
 
 
+@pytest.mark.any_family
 def test_missing_privileges_are_named_with_the_remedy(router):
     done = attempt_daemon(router, wrapper=WITHOUT_PRIVILEGES)
     assert done.returncode == 1 and not router.daemon.socket.exists()
@@ -134,6 +135,7 @@ def test_client_prints_nothing_of_a_reply_that_is_cut_short(tmp_path):
     assert (client.returncode, output) == (1, "") and "cut short" in errors
 
 
+@pytest.mark.any_family
 def test_socket_is_private_and_has_one_daemon(router):
     router.start()
     assert stat.S_IMODE(router.daemon.socket.stat().st_mode) == 0o600
@@ -152,6 +154,7 @@ def test_socket_is_private_and_has_one_daemon(router):
     assert not router.daemon.socket.exists()
 
 
+@pytest.mark.any_family
 def test_file_at_the_sockets_path_is_kept(router):
     router.daemon.socket.write_text("notes")
     done = attempt_daemon(router)
@@ -159,6 +162,7 @@ def test_file_at_the_sockets_path_is_kept(router):
     assert router.daemon.socket.read_text() == "notes"
 
 
+@pytest.mark.any_family
 def test_wrong_requests_and_too_many_clients_get_an_error(router):
     router.start()
     for request, answer in ((b"restart\n", b"does not know"), (b"x" * 256, b"too long")):
@@ -193,26 +197,27 @@ def test_stalled_client_holds_up_nothing_and_gets_every_row_in_order(tc_net, fam
     assert "5001 groups are known" in router.daemon.ctl()
 
 
-def test_tables_and_json_tell_the_same_state(tc_net, group):
+def test_tables_and_json_tell_the_same_state(tc_net, family, group):
+    lost_range, lost = family.group_range(-256, 8), family.group(-255)
     core, leaf, source, member = chain(tc_net, "core", "leaf")
-    leaf.statements += ["interface late0", "core 10.254.0.1 group 238.0.0.0/8",
-                        "join 238.1.1.1 interface member"]
+    leaf.statements += ["interface late0", f"core {family.stranger} group {lost_range}",
+                        f"join {lost} interface member"]
     tc_net.start()
     check_delivery([source.sender(group)], [member.join(group)])
-    parent = core.on().address
+    parent = core.on().link_address
 
     def shown(what):
         return table(leaf.daemon.ctl("show", what))
 
     assert pick(leaf.show("interfaces"), "name", "family", "state", "datapath") == [
-        ("core-leaf", "ipv4", "up", "tc"), ("late0", "ipv4", "absent", None),
-        ("member", "ipv4", "up", "tc")]
+        ("core-leaf", family.name, "up", "tc"), ("late0", family.name, "absent", None),
+        ("member", family.name, "up", "tc")]
     assert pick(shown("int"), "INTERFACE", "STATE", "DR")[1:] == [
         ("late0", "absent", "-"), ("member", "up", "this router")]
 
     fields = "group", "core", "state", "obstacle", "parent", "children"
     assert pick(leaf.show("groups"), *fields) == [
-        ("238.1.1.1", "10.254.0.1", "joining", "no-route", None, []),
+        (lost, family.stranger, "joining", "no-route", None, []),
         (group, core.address, "on-tree", None, "core-leaf", ["member"])]
     assert pick(core.show("groups"), "parent", "children") == [(None, ["core-leaf"])]
     assert pick(shown("groups"), "STATE", "PARENT", "CHILDREN") == [
@@ -223,12 +228,13 @@ def test_tables_and_json_tell_the_same_state(tc_net, group):
     assert row["BYTES"] == f"{entry['bytes'] / 1024:.1f} KiB" and re.fullmatch(r"\d+s", row["AGE"])
 
     assert pick(leaf.show("members"), "group", "interface", "static", "reporter") == [
-        ("238.1.1.1", "member", True, None), (group, "member", False, member.address)]
-    assert pick(shown("members"), "LEARNED") == [("static",), ("IGMPv3",)]
+        (lost, "member", True, None), (group, "member", False, member.on().link_address)]
+    assert pick(shown("members"), "LEARNED") == [
+        ("static",), (f"{family.membership.name}v{family.membership.newest}",)]
 
     assert pick(leaf.show("cores"), "core", "group", "origin", "route") == [
-        ("10.254.0.1", "238.0.0.0/8", "static", "no-route"),
-        (core.address, "224.0.0.0/4", "static", "reachable")]
+        (family.stranger, lost_range, "static", "no-route"),
+        (core.address, family.all_groups, "static", "reachable")]
     assert pick(table(core.daemon.ctl("show", "cores")), "ROUTE") == [("this router",)]
 
     source.sender(group, ttl=1).emit(3)
@@ -244,6 +250,7 @@ def test_tables_and_json_tell_the_same_state(tc_net, group):
     assert json.loads(leaf.daemon.ctl("--json"))["cores"] == leaf.show("cores")
 
 
+@pytest.mark.any_family
 def test_no_counter_name_is_used_twice(router):
     router.start()
     reply = router.show("counters")
@@ -263,6 +270,7 @@ def test_shown_configuration_starts_the_same_router(router, group):
     assert pick(router.show("config"), "statement") == before
 
 
+@pytest.mark.any_family
 def test_odd_interface_names_stay_text(router):
     names = {b'x"\\\'': 'x"\\\'', b"x\xff\xfe": r"x\xff\xfe", b"x\x1b[31m": r"x\x1b[31m",
              "xé".encode(): "xé"}

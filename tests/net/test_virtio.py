@@ -8,7 +8,6 @@ pytestmark = [pytest.mark.vm, pytest.mark.vm_only]
 
 # More than a virtio ring holds, so that the driver has to reclaim what XDP sent.
 PACKETS = 300
-FULL_SIZE = 1472
 JUMBO_MTU = 9000
 
 
@@ -25,13 +24,13 @@ def datapaths(router):
 
 
 @pytest.mark.real_driver
-def test_auto_forwards_by_xdp_on_virtio(auto_net, group):
+def test_auto_forwards_by_xdp_on_virtio(auto_net, family, group):
     router, source, *hosts = cabled_star(auto_net, "source", "one", "two", "three")
     container = auto_net.host("container", router)
     auto_net.start()
     assert datapaths(router) == {"source": "xdp", "one": "xdp", "two": "xdp", "three": "xdp",
                                  "container": "tc"}
-    small, full = source.sender(group), source.sender(group, size=FULL_SIZE)
+    small, full = source.sender(group), source.sender(group, size=family.udp_payload(1500))
 
     receivers = []
     for host in hosts:
@@ -51,7 +50,7 @@ def test_auto_forwards_by_xdp_on_virtio(auto_net, group):
 
 
 @pytest.mark.real_driver
-def test_jumbo_frames_arrive_after_the_mtu_grows(auto_net, group):
+def test_jumbo_frames_arrive_after_the_mtu_grows(auto_net, family, group):
     """virtio lets the MTU outgrow an attached XDP program, and then drops the large frames."""
     router, source, member = cabled_star(auto_net, "source", "member")
     auto_net.start()
@@ -63,7 +62,7 @@ def test_jumbo_frames_arrive_after_the_mtu_grows(auto_net, group):
             node.ip(*(f"link set {name} mtu {mtu}" for name in node.interfaces))
 
     set_mtu(JUMBO_MTU)
-    check_delivery([source.sender(group, size=JUMBO_MTU - 28)], [receiver])
+    check_delivery([source.sender(group, size=family.udp_payload(JUMBO_MTU))], [receiver])
     assert datapaths(router) == {"source": "tc", "member": "tc"}
 
     set_mtu(1500)

@@ -4,8 +4,8 @@ import socket
 
 import pytest
 
-from cbtnet import check_delivery, wait_equal, wait_until
-from cbtnet.packets import IPIP, ip_packet
+from cbtnet import IPV4, IPV6, check_delivery, wait_equal, wait_until
+from cbtnet.packets import ip_packet
 from scene import chain
 
 
@@ -31,7 +31,7 @@ def test_a_working_tree(tc_net, pair, group):
     tc_net.start()
     check_delivery([source.sender(group)], [member.join(group)])
     found = expect(leaf, group, "on-tree", "forwarding")
-    assert f"core {core.address} through {core.on().address} on core-leaf" in \
+    assert f"core {core.address} through {core.on().link_address} on core-leaf" in \
         found["on-tree"]["text"]
     assert found["forwarding"]["packets"] == leaf.group(group)["packets"] > 0
     expect(leaf, f"{group} member", "on-tree", "forwarding", "members")
@@ -49,7 +49,7 @@ def test_groups_without_a_tree(tc_net, pair, family, group):
     expect(core, group, "no-members", "no-tree")
     expect(leaf, family.link_local_group, "link-local")
     expect(leaf, family.source_specific_group, "source-specific")
-    expect(leaf, "ff05::1:3", "family-not-routed")
+    expect(leaf, (IPV6 if family is IPV4 else IPV4).group(1), "family-not-routed")
 
 
 def test_no_core(tc_net, pair, group):
@@ -70,9 +70,10 @@ def test_routes_that_joins_cannot_follow(tc_net, pair, group):
     assert "by core-leaf" in \
         expect(leaf, group, "route-not-cbt", "tunnelled")["route-not-cbt"]["text"]
     expect(leaf, f"{group} core-leaf", "not-configured")
-    leaf.sysctl({"ipv6/conf/member/disable_ipv6": 0})
-    leaf.ip(f"route replace {core.address} via inet6 fe80::1 dev member")
-    expect(leaf, group, "next-hop-of-other-family", "tunnelled")
+    if leaf.family is IPV4:
+        leaf.sysctl({"ipv6/conf/member/disable_ipv6": 0})
+        leaf.ip(f"route replace {core.address} via inet6 fe80::1 dev member")
+        expect(leaf, group, "next-hop-of-other-family", "tunnelled")
     leaf.ip(f"route del {core.address}")
     expect(leaf, group, "no-route")
 
@@ -84,7 +85,7 @@ def test_a_join_without_an_answer(tc_net, pair, group, reason):
         tc_net.timers["rtx-interval"] = 60
     tc_net.start(leaf)
     member.join(group)
-    assert f"{core.on().address} on core-leaf" in \
+    assert f"{core.on().link_address} on core-leaf" in \
         expect(leaf, group, reason, "tunnelled")[reason]["text"]
 
 
@@ -97,7 +98,7 @@ def test_a_lan_that_another_router_serves(tc_net, group):
     tc_net.start()
     member.join(group)
     wait_until(lambda: "off-tree" in findings(other, group), "the member to be seen")
-    assert dr.on(lan).address in findings(other, group)["not-dr"]["text"]
+    assert dr.on(lan).link_address in findings(other, group)["not-dr"]["text"]
     assert "not-dr" not in findings(dr, group, "lan")
 
 
@@ -114,6 +115,7 @@ def test_another_forwarder(tc_net, group):
     assert findings(dr, group, "lan")["other-forwarder"]["interface"] == "lan"
 
 
+@pytest.mark.any_family
 def test_an_election_under_way(tc_net, group):
     router, _, _ = chain(tc_net, "router")
     tc_net.timers = {"holdtime": 20}
@@ -154,6 +156,7 @@ def test_the_way_to_the_core_is_closed(tc_net, pair, family, group):
     expect(leaf, group, "core-beyond-boundary", "boundary")
 
 
+@pytest.mark.any_family
 def test_the_way_to_the_core_is_passive(tc_net, pair, group):
     _, leaf, _, member = pair
     leaf.on().options["passive"] = True
@@ -163,6 +166,7 @@ def test_the_way_to_the_core_is_passive(tc_net, pair, group):
     expect(leaf, group, "route-not-cbt", "tunnelled")
 
 
+@pytest.mark.any_family
 def test_the_limit_of_an_interface(tc_net, family, group):
     router, _, member = chain(tc_net, "router")
     router.on(member.link).options["max-groups"] = 1
@@ -179,16 +183,17 @@ def test_tunnelled_packets_that_the_core_drops(tc_net, family, group):
     member.join(group)
     expect(router, group, "is-core", "forwarding")
     inner = ip_packet(socket.IPPROTO_UDP, source.address, group, bytes(8), ttl=9)
-    source.on().inject(IPIP, router.address, inner, source=family.stranger, ttl=9,
+    source.on().inject(family.tunnel, router.address, inner, source=family.stranger, ttl=9,
                        to=router.on(source.link))
     expect(router, group, "is-core", "forwarding", "tunnel-source")
-    with source.socket(family.domain, socket.SOCK_RAW, IPIP) as tunnel:
+    with source.socket(family.domain, socket.SOCK_RAW, family.tunnel) as tunnel:
         family.set_dont_fragment(tunnel, False)
         tunnel.sendto(ip_packet(socket.IPPROTO_UDP, source.address, group, bytes(2000), ttl=9),
                       (router.address, 0))
     expect(router, group, "is-core", "forwarding", "tunnel-source", "tunnel-fragmented")
 
 
+@pytest.mark.any_family
 def test_the_limit_on_groups(tc_net, family, group):
     router, _, member = chain(tc_net, "router")
     router.statements.append("max-groups 1")
@@ -228,6 +233,7 @@ def test_packets_too_big_for_an_output(tc_net, family, group):
     assert expect(router, group, "is-core", "forwarding", "too-big")["too-big"]["packets"] == 1
 
 
+@pytest.mark.any_family
 def test_many_interfaces_still_give_few_lines(tc_net, group):
     router, _, _ = chain(tc_net, "router")
     router.statements += [f"interface eth{number}" for number in range(20)]

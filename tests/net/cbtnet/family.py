@@ -56,6 +56,7 @@ class Ipv4(Family):
     host_length = 32
     header_size = 20
     least_mtu = 68
+    routers_fragment = True
     tunnel = packets.IPIP
     icmp = packets.ICMP
     membership = IgmpDialect()
@@ -71,7 +72,8 @@ class Ipv4(Family):
     source_specific_group = "232.1.1.1"
     # An address on no link of any network.
     stranger = "10.254.0.1"
-    # Its name in nft and in tc.
+    # Its name in ip, nft and tc.
+    ip_flag = "-4"
     nft = "ip"
     tc = "ip"
     nft_cbt = "ip protocol 7"
@@ -140,6 +142,7 @@ class Ipv6(Family):
     host_length = 128
     header_size = 40
     least_mtu = 1280
+    routers_fragment = False
     tunnel = packets.IP6IP6
     icmp = packets.ICMPV6
     membership = MldDialect()
@@ -154,6 +157,7 @@ class Ipv6(Family):
     link_local_group = "ff02::fb"
     source_specific_group = "ff3e::8000:1"
     stranger = "2001:db8:fffe::1"
+    ip_flag = "-6"
     nft = "ip6"
     tc = "ipv6"
     nft_cbt = "ip6 nexthdr 7"
@@ -171,8 +175,8 @@ class Ipv6(Family):
     def link_address(self, interface):
         """As the kernel makes it from the MAC address (RFC 4291 appendix A)."""
         mac = interface.mac
-        return self.unpack(b"\xfe\x80" + bytes(6) + bytes([mac[0] ^ 2]) + mac[1:3] + b"\xff\xfe"
-                           + mac[3:])
+        return interface.link_local or self.unpack(
+            b"\xfe\x80" + bytes(6) + bytes([mac[0] ^ 2]) + mac[1:3] + b"\xff\xfe" + mac[3:])
 
     def group_mac(self, group):
         return b"\x33\x33" + self.pack(group)[-4:]
@@ -214,6 +218,8 @@ class Ipv6(Family):
     def prepare_sender(self, sock, interface, ttl):
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_IF, interface.index)
         sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_MULTICAST_HOPS, ttl)
+        # Else a host with several links may apply Packet Too Big to the wrong one.
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.name.encode())
 
     def set_dont_fragment(self, sock, enabled):
         """No router fragments IPv6, so this says whether the sender ignores Packet Too Big."""

@@ -1,5 +1,4 @@
 """Links and their interfaces: a veth pair, or a LAN whose bridge is in the network's switch."""
-import ipaddress
 import random
 
 from .clock import wait_equal
@@ -18,6 +17,8 @@ class Interface:
         self.index = node.network.new_index()
         self.mac = bytes([2, 0]) + self.index.to_bytes(4, "big")
         self.number = number
+        # None for the IPv6 address that follows from `mac`.
+        self.link_local = None
         # Whether cbtd's configuration names it, and with which options (True for a bare word).
         self.configured = True
         self.options = {"datapath": node.network.datapath}
@@ -55,17 +56,18 @@ class Interface:
         return (f"name {self.name} index {self.index} address {self.mac.hex(':')} "
                 f"mtu {self.link.mtu} netns {self.node.path}")
 
-    def with_length(self, address):
-        return f"{address}/{ipaddress.ip_network(self.link.prefix).prefixlen}"
-
     def address_commands(self):
         return [f"address add {self.link.address_words(self, family)} dev {self.name} "
                 f"{family.address_flags}" for family in self.node.network.families]
 
     def link_local_commands(self):
         """For a device whose address the kernel cannot make from `mac`."""
-        return [f"address add {self.link.link_local_words(self, family)} dev {self.name} nodad"
+        return [f"address add {self.link_address_in(family)}/64 dev {self.name} nodad"
                 for family in self.node.network.families if family.name == "ipv6"]
+
+    def replace_addresses(self):
+        self.node.ip(f"address flush dev {self.name}", *self.link_local_commands(),
+                     *self.address_commands())
 
     def queue_setup(self):
         if not self.link.has_own_macs and self.link_local_commands():
@@ -163,9 +165,6 @@ class Link:
 
     def address_words(self, interface, family):
         return family.on_link(self.number, interface.number)
-
-    def link_local_words(self, interface, family):
-        return f"{interface.link_address_in(family)}/64"
 
     def queue_devices(self, interface):
         first = self.interfaces[0]
