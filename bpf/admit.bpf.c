@@ -1,15 +1,18 @@
 /*
- * The filter of the socket that receives CBT and IGMP. All interfaces share that socket's buffer,
- * so each has an allowance, and what exceeds it is dropped before it takes any room.
+ * The filters of the sockets that receive CBT, IGMP and MLD. All interfaces share a socket's
+ * buffer, so each has an allowance, and what exceeds it is dropped before it takes any room.
  */
 #include <linux/bpf.h>
 #include <linux/if_packet.h>
 #include <linux/in.h>
 #include <linux/ip.h>
+#include <linux/ipv6.h>
 #include <stdbool.h>
 
+#include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
 
+#include "cbt_control.h"
 #include "cbt_limits.h"
 #include "cbt_wire.h"
 
@@ -18,6 +21,7 @@
 #define GAP_NS (1000000000ULL / CBT_RECEIVE_RATE)
 /* A jumbo frame takes the room of several packets. */
 #define BYTES_PER_PACKET 2048
+#define FRAGMENT_OFFSET_MASK 0xfff8
 
 enum traffic {
     KEEPALIVES,
@@ -27,7 +31,7 @@ enum traffic {
 };
 
 struct allowance {
-    __u64 spent_until_ns[TRAFFIC_COUNT];
+    __u64 ipv4_spent_until_ns[TRAFFIC_COUNT], ipv6_spent_until_ns[TRAFFIC_COUNT];
 };
 
 /* By ifindex. A flooding interface is never the one forgotten. */
@@ -52,24 +56,19 @@ static __always_inline bool spend(__u64 *spent_until, __u32 size)
     return true;
 }
 
-static __always_inline bool is_keepalive(struct __sk_buff *skb)
+static __always_inline bool is_keepalive(struct __sk_buff *skb, __u32 offset)
 {
-    __u8 version_and_length = 0, version_and_type = 0;
+    __u8 version_and_type = 0;
 
-    return !bpf_skb_load_bytes(skb, 0, &version_and_length, 1) &&
-           !bpf_skb_load_bytes(skb, (version_and_length & 0xf) * 4, &version_and_type, 1) &&
+    return !bpf_skb_load_bytes(skb, offset, &version_and_type, 1) &&
            cbt_is_keepalive(version_and_type & 0xf);
 }
 
-SEC("socket")
-int cbt_admit(struct __sk_buff *skb)
+/* `offset` is that of the payload. */
+static __always_inline int admit(struct __sk_buff *skb, bool is_ipv6, bool is_cbt, __u32 offset)
 {
-    __u8 protocol = 0;
-
     /* Frames for other hosts, and those of VLANs that have no device, are PACKET_OTHERHOST. */
-    if (bpf_skb_load_bytes(skb, __builtin_offsetof(struct iphdr, protocol), &protocol, 1) ||
-        (protocol != CBT_IP_PROTOCOL && protocol != IPPROTO_IGMP) ||
-        skb->pkt_type >= PACKET_OTHERHOST)
+    if (skb->pkt_type >= PACKET_OTHERHOST)
         return DROP;
 
     __u32 ifindex = skb->ifindex;
@@ -80,13 +79,60 @@ int cbt_admit(struct __sk_buff *skb)
         return WHOLE_PACKET;
     }
 
-    __u64 *spent = allowance->spent_until_ns;
+    __u64 *spent = is_ipv6 ? allowance->ipv6_spent_until_ns : allowance->ipv4_spent_until_ns;
 
-    if (protocol == IPPROTO_IGMP ? spend(&spent[MEMBERSHIP], skb->len)
-        : is_keepalive(skb)      ? spend(&spent[KEEPALIVES], skb->len)
-                                 : spend(&spent[TREE_MESSAGES], skb->len))
+    if (!is_cbt                     ? spend(&spent[MEMBERSHIP], skb->len)
+        : is_keepalive(skb, offset) ? spend(&spent[KEEPALIVES], skb->len)
+                                    : spend(&spent[TREE_MESSAGES], skb->len))
         return WHOLE_PACKET;
     last_refused_ifindex = ifindex;
     __sync_fetch_and_add(&refused, 1);
     return DROP;
+}
+
+SEC("socket")
+int cbt_admit(struct __sk_buff *skb)
+{
+    __u8 protocol = 0, version_and_length = 0;
+
+    if (bpf_skb_load_bytes(skb, __builtin_offsetof(struct iphdr, protocol), &protocol, 1) ||
+        (protocol != CBT_IP_PROTOCOL && protocol != IPPROTO_IGMP) ||
+        bpf_skb_load_bytes(skb, 0, &version_and_length, 1))
+        return DROP;
+    return admit(skb, false, protocol == CBT_IP_PROTOCOL, (version_and_length & 0xf) * 4);
+}
+
+static __always_inline bool is_extension(__u8 next)
+{
+    return next == IPPROTO_HOPOPTS || next == IPPROTO_DSTOPTS || next == IPPROTO_ROUTING ||
+           next == IPPROTO_FRAGMENT;
+}
+
+SEC("socket")
+int cbt_admit_ipv6(struct __sk_buff *skb)
+{
+    __u32 offset = sizeof(struct ipv6hdr);
+    __u8 next = 0, type = 0;
+
+    if (bpf_skb_load_bytes(skb, __builtin_offsetof(struct ipv6hdr, nexthdr), &next, 1))
+        return DROP;
+    for (int count = 0; count < CBT_MAX_CONTROL_EXTENSIONS && is_extension(next); count++) {
+        struct {
+            __u8 next, length;
+            __be16 fragment_offset;
+        } header = {0};
+        bool is_fragment = next == IPPROTO_FRAGMENT;
+
+        /* Only a first fragment shows what it is. That one is admitted, to be counted. */
+        if (bpf_skb_load_bytes(skb, offset, &header, sizeof(header)) ||
+            (is_fragment && header.fragment_offset & bpf_htons(FRAGMENT_OFFSET_MASK)))
+            return DROP;
+        offset += is_fragment ? 8 : (header.length + 1) * 8;
+        next = header.next;
+    }
+    if (next != CBT_IP_PROTOCOL &&
+        (next != IPPROTO_ICMPV6 || bpf_skb_load_bytes(skb, offset, &type, 1) ||
+         !(cbt_icmpv6_is_mld(type) || cbt_icmpv6_is_router_discovery(type))))
+        return DROP;
+    return admit(skb, true, next == CBT_IP_PROTOCOL, offset);
 }

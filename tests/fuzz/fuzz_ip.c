@@ -2,7 +2,7 @@
 #include <netinet/ip.h>
 
 #include "fuzz.h"
-#include "linux/sockets.h"
+#include "linux/ip_decode.h"
 
 static void check(const uint8_t *data, size_t size)
 {

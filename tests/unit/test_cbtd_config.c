@@ -105,6 +105,45 @@ static void each_statement_sets_its_fields(void **state)
     assert_int_equal(config.max_groups, 9);
 }
 
+static void every_statement_takes_ipv6(void **state)
+{
+    static const char text[] =
+        "interface e datapath auto boundary ff05::/16 boundary 239.0.0.0/8 sources 2001:db8::/32\n"
+        "core 2001:db8::1 group ff00::/8\n"
+        "core 2001:db8::2 group ff1e::/16 rank 2\n"
+        "candidate-bsr 2001:db8::1 priority 1 allow 2001:db8::/32\n"
+        "candidate-core 2001:db8::1 group ff08::/16 priority 2\n"
+        "join ff0e::1 interface e\n"
+        "tunnel-source 2001:db8:1::/48\n";
+
+    (void)state;
+    assert_memory_equal(meaning(text).bytes, text, strlen(text));
+    assert_non_null(strstr(meaning("all-routers FF02::0:99\nFamily IPv6").bytes,
+                           "family ipv6\nall-routers ff02::99\n"));
+    assert_false(config_allows_family(&config, FAMILY_IPV4));
+    meaning("core 10.0.0.1\ncore 2001:db8::1\ncandidate-bsr 10.0.0.1\ncandidate-bsr 2001:db8::1");
+    assert_true(config_allows_family(&config, FAMILY_IPV4));
+    assert_true(config_allows_family(&config, FAMILY_IPV6));
+}
+
+static void a_family_that_is_turned_off_takes_no_statements(void **state)
+{
+    static const char *const texts[] = {
+        "family ipv4\ncore 2001:db8::1",
+        "family ipv4\ncandidate-bsr 2001:db8::1",
+        "family ipv4\nall-routers ff02::99",
+        "family ipv6\ncandidate-core 10.0.0.1",
+        "family ipv6\njoin 239.1.1.1 interface e\ninterface e",
+    };
+
+    (void)state;
+    for (size_t i = 0; i < COUNT_OF(texts); i++) {
+        assert_int_equal(parse(texts[i]), 1);
+        assert_says("f:2: this statement is for IPv");
+        assert_says("at f:1 turns off");
+    }
+}
+
 static void options_come_in_any_order(void **state)
 {
     static const char *const options[] = {
@@ -185,8 +224,20 @@ static void each_error_gives_its_line_its_word_and_what_was_expected(void **stat
         {"interface e datapath generic", "\"generic\"; expected auto, xdp or tc"},
         {"core 10.0.0", "\"10.0.0\" is not an address"},
         {"core 239.1.1.1", "\"239.1.1.1\" is not a unicast address"},
-        {"core 2001:db8::1", "\"2001:db8::1\" is IPv6"},
-        {"core 10.0.0.1 group ff0e::/16", "\"ff0e::/16\" is IPv6"},
+        {"core fe80::1", "\"fe80::1\" is link-local"},
+        {"core ff0e::1", "\"ff0e::1\" is not a unicast address"},
+        {"core ::ffff:10.0.0.1", "\"::ffff:10.0.0.1\" is not an address"},
+        {"core 10.0.0.1 group ff0e::/16", "\"ff0e::/16\" is IPv6; expected an IPv4 range"},
+        {"core 2001:db8::1 group 239.0.0.0/8", "is IPv4; expected an IPv6 range, as 2001:db8::1"},
+        {"core 2001:db8::1 group ff02::/16", "\"ff02::/16\" is link-local (scope"},
+        {"core 2001:db8::1 group ff3e::/32", "source-specific (ff3x::/32)"},
+        {"core 2001:db8::1 group ff00::/7", "\"ff00::/7\" is not within the multicast"},
+        {"candidate-core 2001:db8::1 group 239.0.0.0/8", "\"239.0.0.0/8\" is IPv4"},
+        {"candidate-bsr 10.0.0.1 allow 2001:db8::/32", "\"2001:db8::/32\" is IPv6"},
+        {"tunnel-source fe80::/64", "\"fe80::/64\" is link-local"},
+        {"family both", "\"both\"; expected ipv4 or ipv6"},
+        {"all-routers 224.0.0.15", "\"224.0.0.15\" is not an IPv6 group of link-local scope"},
+        {"all-routers ff05::114", "\"ff05::114\" is not an IPv6 group of link-local scope"},
         {"core 10.0.0.1 group 239.0.0.0/33", "\"239.0.0.0/33\" is not a prefix"},
         {"core 10.0.0.1 group 10.0.0.0/8", "\"10.0.0.0/8\" is not within the multicast"},
         {"core 10.0.0.1 group 224.0.0.0/3", "\"224.0.0.0/3\" is not within the multicast"},
@@ -195,7 +246,7 @@ static void each_error_gives_its_line_its_word_and_what_was_expected(void **stat
         {"core 10.0.0.1 group 238.0.0.0/8", "\"238.0.0.0/8\" already has a core at f:2"},
         {"join 10.0.0.1 interface known", "\"10.0.0.1\" is not a multicast address"},
         {"join 224.0.0.5 interface known", "\"224.0.0.5\" is link-local"},
-        {"join ff0e::1 interface known", "\"ff0e::1\" is IPv6"},
+        {"join ff02::1 interface known", "\"ff02::1\" is link-local"},
         {"join 239.1.1.1", "ends after \"239.1.1.1\"; expected interface"},
         {"join 239.1.1.1 interface k*", "\"k*\" is a glob"},
         {"join 239.1.1.1 interface other", "\"other\" does not run CBT"},
@@ -328,6 +379,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_statement_sets_its_fields),
+        cmocka_unit_test(every_statement_takes_ipv6),
+        cmocka_unit_test(a_family_that_is_turned_off_takes_no_statements),
         cmocka_unit_test(options_come_in_any_order),
         cmocka_unit_test(prefix_options_repeat_up_to_their_limit),
         cmocka_unit_test(a_name_beats_a_glob_and_an_earlier_glob_a_later),

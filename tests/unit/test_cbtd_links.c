@@ -3,11 +3,12 @@
 #include <stdlib.h>
 
 #include "cbtd/daemon.h"
+#include "linux/ip_decode.h"
 #include "support.h"
 
 static struct device_address address(const char *local, const char *on_link, uint8_t scope)
 {
-    return (struct device_address){ip(local), network(on_link), scope, false};
+    return (struct device_address){.local = ip(local), .on_link = network(on_link), .scope = scope};
 }
 
 static void the_kind_follows_the_flags_and_the_statement(void **state)

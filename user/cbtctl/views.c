@@ -86,10 +86,13 @@ static void write_parent(FILE *cell, const json_t *value, const json_t *row)
 
 static void write_learned(FILE *cell, const json_t *value, const json_t *row)
 {
+    const char *group = json_string_value(json_object_get(row, "group"));
+
     if (is_true(row, "static"))
         fputs("static", cell);
     else
-        fprintf(cell, "IGMPv%" JSON_INTEGER_FORMAT, json_integer_value(value));
+        fprintf(cell, "%sv%" JSON_INTEGER_FORMAT, group && strchr(group, ':') ? "MLD" : "IGMP",
+                json_integer_value(value));
 }
 
 static void write_route(FILE *cell, const json_t *value, const json_t *row)
@@ -120,6 +123,7 @@ void draw_interfaces(struct reply *reply)
 {
     static const struct column columns[] = {
         {"INTERFACE", "name", write_plain, false},
+        {"FAMILY", "family", write_plain, false},
         {"STATE", "state", write_plain, false},
         {"AGE", "age", write_age, true},
         {"ADDRESS", "address", write_plain, false},

@@ -20,7 +20,8 @@ static bool parse_core_group(struct parser *parser, void *statement)
 {
     struct core_config *core = statement;
 
-    return take_group_prefix(parser, &core->mapping.groups);
+    return take_group_prefix(parser, &core->mapping.groups) &&
+           check_same_family(parser, &core->mapping.groups, &core->mapping.core);
 }
 
 static bool parse_core_rank(struct parser *parser, void *statement)
@@ -151,6 +152,8 @@ static const struct {
     {"routed-key", parse_routed_key},
     {"tunnel-source", parse_tunnel_source},
     {"route-table", parse_route_table},
+    {"family", parse_family},
+    {"all-routers", parse_all_routers},
 };
 
 static void parse_line(struct parser *parser, char *line, size_t size)
@@ -240,6 +243,7 @@ void config_finish(struct config *config, struct config_errors *errors)
         config->max_groups = CBT_DEFAULT_MAX_GROUPS;
     finish_timers(&parser);
     finish_keys(&parser);
+    finish_family(&parser);
     for (size_t i = 0; i < config->join_count; i++) {
         const char *name = config->joins[i].interface;
 

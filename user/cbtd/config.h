@@ -87,8 +87,10 @@ struct config {
     struct candidacy_config candidacies[FAMILY_COUNT];
     struct intervals intervals;
     unsigned max_groups;
-    unsigned route_table; /* 0 for the routes that the kernel itself would use */
-    struct config_place route_table_place;
+    unsigned route_table;    /* 0 for the routes that the kernel itself would use */
+    enum family only_family; /* if its statement has a place */
+    struct addr all_routers; /* for IPv6; unspecified for the default */
+    struct config_place route_table_place, family_place, all_routers_place;
     struct config_place timer_places[TIMER_COUNT], max_rtx_place, max_groups_place;
 };
 
@@ -122,6 +124,9 @@ void config_free(struct config *config);
 const struct interface_config *config_match_interface(const struct config *config,
                                                       const char *name);
 bool config_is_glob(const char *pattern);
+bool config_allows_family(const struct config *config, enum family family);
+/* Of a statement that needs the family to be routed. The file is NULL if there is none. */
+struct config_place config_first_use(const struct config *config, enum family family);
 /* Fills a zeroed ring with the interface's keys. */
 void config_key_ring(const struct config *config, const struct interface_config *interface,
                      struct key_ring *ring);

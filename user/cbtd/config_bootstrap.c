@@ -23,7 +23,8 @@ static bool parse_allow(struct parser *parser, void *statement)
     struct bsr_candidacy *bsr = statement;
     struct prefix prefix;
 
-    if (!take_source_prefix(parser, &prefix))
+    if (!take_source_prefix(parser, &prefix) ||
+        !check_same_family(parser, &prefix, &bsr->self.address))
         return false;
     if (bsr->allowed_count == MAX_ALLOWED_CORES)
         return parse_error(parser, "\"%s\" is one too many; expected at most %d allowed prefixes",
@@ -52,7 +53,10 @@ bool parse_candidate_bsr(struct parser *parser)
 
 static bool parse_candidate_group(struct parser *parser, void *statement)
 {
-    return take_group_prefix(parser, &((struct core_candidacy *)statement)->groups);
+    struct core_candidacy *core = statement;
+
+    return take_group_prefix(parser, &core->groups) &&
+           check_same_family(parser, &core->groups, &core->core);
 }
 
 static bool parse_core_priority(struct parser *parser, void *statement)

@@ -54,6 +54,13 @@ bool config_statement(const struct config *config, size_t index, char text[CONFI
     } else if (among(&index, config->route_table != 0)) {
         snprintf(text, CONFIG_STATEMENT_SIZE, "route-table %u", config->route_table);
         *place = config->route_table_place;
+    } else if (among(&index, config->family_place.file != NULL)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "family %s", family_name(config->only_family));
+        *place = config->family_place;
+    } else if (among(&index, config->all_routers_place.file != NULL)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "all-routers %s",
+                 addr_text(&config->all_routers).text);
+        *place = config->all_routers_place;
     } else {
         return false;
     }

@@ -225,50 +225,65 @@ struct duration_text duration_text(usec_t duration)
     return out;
 }
 
-static bool check_family(struct parser *parser, const struct addr *addr, const char *expected)
+bool check_same_family(struct parser *parser, const struct prefix *prefix,
+                       const struct addr *router)
 {
-    return addr_family(addr) == FAMILY_IPV4 ||
-           refuse(parser, "is IPv6, which this version does not route", expected);
+    return addr_family(&prefix->addr) == addr_family(router) ||
+           parse_error(parser, "\"%s\" is %s; expected an %s range, as %s is %s", parser->previous,
+                       family_title(addr_family(&prefix->addr)), family_title(addr_family(router)),
+                       addr_text(router).text, family_title(addr_family(router)));
 }
 
 static bool take_address(struct parser *parser, const char *expected, struct addr *addr)
 {
     const char *word = take_word(parser, expected);
 
-    if (!word)
-        return false;
-    if (!addr_parse(word, addr))
-        return refuse(parser, "is not an address", expected);
-    return check_family(parser, addr, expected);
+    return word && (addr_parse(word, addr) || refuse(parser, "is not an address", expected));
 }
 
 bool take_router_address(struct parser *parser, struct addr *addr)
 {
-    static const char expected[] = "a router's IPv4 address, such as 10.0.0.1";
+    static const char expected[] = "a router's address, such as 10.0.0.1 or 2001:db8::1";
 
-    return take_address(parser, expected, addr) &&
-           (addr_is_unicast(addr) || refuse(parser, "is not a unicast address", expected));
+    if (!take_address(parser, expected, addr))
+        return false;
+    if (addr_is_link_local(addr))
+        return refuse(parser, "is link-local, so other links cannot reach it", expected);
+    return addr_is_unicast(addr) || refuse(parser, "is not a unicast address", expected);
 }
 
-static bool refuse_unrouted(struct parser *parser, const char *expected)
+static bool refuse_unrouted(struct parser *parser, const struct addr *group, const char *expected)
 {
-    return refuse(parser,
-                  "is link-local (224.0.0.0/24) or source-specific (232.0.0.0/8), so is not routed",
-                  expected);
+    return refuse(
+        parser,
+        addr_family(group) == FAMILY_IPV4
+            ? "is link-local (224.0.0.0/24) or source-specific (232.0.0.0/8), so is not routed"
+            : "is link-local (scope 2 or less) or source-specific (ff3x::/32), so is not routed",
+        expected);
+}
+
+bool take_ipv6_link_group(struct parser *parser, struct addr *group)
+{
+    static const char expected[] = "an IPv6 group in ff02::/16 or ff12::/16, such as ff02::114";
+
+    if (!take_address(parser, expected, group))
+        return false;
+    return (group->bytes[0] == 0xff && (group->bytes[1] == 0x02 || group->bytes[1] == 0x12)) ||
+           refuse(parser, "is not an IPv6 group of link-local scope", expected);
 }
 
 bool take_group(struct parser *parser, struct addr *group)
 {
-    static const char expected[] = "an IPv4 group, such as 239.1.1.1";
+    static const char expected[] = "a group, such as 239.1.1.1 or ff0e::1:1";
 
     if (!take_address(parser, expected, group))
         return false;
     if (!addr_is_multicast(group))
         return refuse(parser, "is not a multicast address", expected);
-    return addr_is_routable_group(group) || refuse_unrouted(parser, expected);
+    return addr_is_routable_group(group) || refuse_unrouted(parser, group, expected);
 }
 
-/* The ranges that are not routed are prefixes, and do not touch, so both ends tell. */
+/* A range that holds any routed group has one at either end. */
 static bool holds_routable_group(const struct prefix *prefix)
 {
     struct addr last = prefix->addr;
@@ -283,11 +298,7 @@ static bool take_prefix(struct parser *parser, const char *expected, struct pref
 {
     const char *word = take_word(parser, expected);
 
-    if (!word)
-        return false;
-    if (!prefix_parse(word, prefix))
-        return refuse(parser, "is not a prefix", expected);
-    return check_family(parser, &prefix->addr, expected);
+    return word && (prefix_parse(word, prefix) || refuse(parser, "is not a prefix", expected));
 }
 
 static bool check_host_bits(struct parser *parser, const struct prefix *prefix)
@@ -300,18 +311,20 @@ static bool check_host_bits(struct parser *parser, const struct prefix *prefix)
 
 bool take_source_prefix(struct parser *parser, struct prefix *prefix)
 {
-    static const char expected[] = "a range of IPv4 senders, such as 10.2.0.0/16";
+    static const char expected[] = "a range of senders, such as 10.2.0.0/16 or 2001:db8::/32";
 
     if (!take_prefix(parser, expected, prefix))
         return false;
     if (addr_is_multicast(&prefix->addr))
         return refuse(parser, "is a range of groups", expected);
+    if (addr_is_link_local(&prefix->addr))
+        return refuse(parser, "is link-local, so is not routed", expected);
     return check_host_bits(parser, prefix);
 }
 
 bool take_group_prefix(struct parser *parser, struct prefix *prefix)
 {
-    static const char expected[] = "a range of IPv4 groups, such as 239.0.0.0/8";
+    static const char expected[] = "a range of groups, such as 239.0.0.0/8 or ff05::/16";
 
     if (!take_prefix(parser, expected, prefix))
         return false;
@@ -320,7 +333,7 @@ bool take_group_prefix(struct parser *parser, struct prefix *prefix)
         return refuse(parser, "is not within the multicast addresses", expected);
     if (!check_host_bits(parser, prefix))
         return false;
-    return holds_routable_group(prefix) || refuse_unrouted(parser, expected);
+    return holds_routable_group(prefix) || refuse_unrouted(parser, &prefix->addr, expected);
 }
 
 bool take_interface_name(struct parser *parser, bool allow_glob, char *name)

@@ -57,9 +57,13 @@ bool take_number(struct parser *parser, unsigned lowest, unsigned highest, unsig
 bool take_duration(struct parser *parser, usec_t *duration);
 bool take_router_address(struct parser *parser, struct addr *addr);
 bool take_group(struct parser *parser, struct addr *group);
+bool take_ipv6_link_group(struct parser *parser, struct addr *group);
 bool take_group_prefix(struct parser *parser, struct prefix *prefix);
 bool take_source_prefix(struct parser *parser, struct prefix *prefix);
 bool take_interface_name(struct parser *parser, bool allow_glob, char *name);
+/* Refuses the prefix just taken unless it is of the family of the router. */
+bool check_same_family(struct parser *parser, const struct prefix *prefix,
+                       const struct addr *router);
 
 /* Takes the rest of the line as options, in any order. */
 bool parse_options(struct parser *parser, const struct option_rule *rules, size_t count,
@@ -77,6 +81,11 @@ bool parse_candidate_core(struct parser *parser);
 /* Writes the candidacy at that index, or else lowers the index by their number and fails. */
 bool format_candidacy(const struct config *config, size_t *index, char text[CONFIG_STATEMENT_SIZE],
                       struct config_place *place);
+
+/* config_family.c */
+bool parse_family(struct parser *parser);
+bool parse_all_routers(struct parser *parser);
+void finish_family(struct parser *parser);
 
 /* config_interface.c */
 bool parse_interface(struct parser *parser);

@@ -68,6 +68,11 @@ bool cores_is_local(const struct cores *cores, const struct addr *addr)
            bsearch(addr, cores->local, cores->local_count, sizeof(*addr), compare_addrs);
 }
 
+static bool has_wide_scope(const struct device_address *address)
+{
+    return addr_is_routable_unicast(&address->local) && !address->tentative;
+}
+
 /* Sorted, without repeats, for the caller to free. NULL without memory. */
 static struct addr *list_local(const struct devices *devices, size_t *count)
 {
@@ -82,12 +87,14 @@ static struct addr *list_local(const struct devices *devices, size_t *count)
         return NULL;
     total = *count = 0;
     for (const struct device *device = NULL; (device = devices_next(devices, device));) {
-        for (size_t i = 0; i < device->address_count; i++)
-            list[total++] = device->addresses[i].local;
+        for (size_t i = 0; i < device->address_count; i++) {
+            if (has_wide_scope(&device->addresses[i]))
+                list[total++] = device->addresses[i].local;
+        }
     }
     qsort(list, total, sizeof(*list), compare_addrs);
     for (size_t i = 0; i < total; i++) {
-        if (addr_is_unicast(&list[i]) && (*count == 0 || !addr_equal(&list[*count - 1], &list[i])))
+        if (*count == 0 || !addr_equal(&list[*count - 1], &list[i]))
             list[(*count)++] = list[i];
     }
     return list;
@@ -121,6 +128,37 @@ static bool refresh_tunnel_sources(struct daemon *daemon)
     return datapath_set_tunnel_sources(daemon->datapath, sources, config->tunnel_source_count) == 0;
 }
 
+static bool take_ipv6_source(const struct device *device, struct addr *source)
+{
+    for (size_t i = 0; i < device->address_count; i++) {
+        const struct device_address *address = &device->addresses[i];
+
+        if (addr_family(&address->local) == FAMILY_IPV6 && has_wide_scope(address) &&
+            !address->secondary) {
+            *source = address->local;
+            return true;
+        }
+    }
+    return false;
+}
+
+/* In IPv6 the kernel names no source for a core that only the chosen route-table reaches. */
+static bool find_tunnel_source(struct daemon *daemon, const struct addr *core, int ifindex,
+                               struct addr *source)
+{
+    if (fib_source(daemon->fib, core, ifindex, source) == 0)
+        return true;
+    if (addr_family(core) == FAMILY_IPV4)
+        return false;
+
+    bool found = take_ipv6_source(devices_find(daemon->devices, ifindex), source);
+
+    for (const struct device *device = NULL;
+         !found && (device = devices_next(daemon->devices, device));)
+        found = take_ipv6_source(device, source);
+    return found;
+}
+
 static void describe(struct daemon *daemon, const struct mapping_row *mapping,
                      struct datapath_core *entry)
 {
@@ -134,7 +172,7 @@ static void describe(struct daemon *daemon, const struct mapping_row *mapping,
     entry->hash_mask_length = mapping->hash_mask_length;
     entry->is_local = route.local;
     if (route.path_count == 0 ||
-        fib_source(daemon->fib, &mapping->core, route.paths[0].ifindex, &entry->source) < 0)
+        !find_tunnel_source(daemon, &mapping->core, route.paths[0].ifindex, &entry->source))
         return;
     entry->ifindex = (unsigned)route.paths[0].ifindex;
     entry->next_hop = route.paths[0].next_hop;
@@ -153,9 +191,11 @@ static void report_route(struct daemon *daemon, const struct datapath_core *entr
         log_notice_limited(limit, "core %s for %s: no route to it", core.text, groups.text);
     else if (addr_family(&entry->next_hop) != addr_family(&entry->core))
         log_notice_limited(limit,
-                           "core %s for %s: joins cannot follow its IPv6 next hop %s; add a route "
-                           "with an IPv4 next hop",
-                           core.text, groups.text, addr_text(&entry->next_hop).text);
+                           "core %s for %s: joins cannot follow its %s next hop %s; add a route "
+                           "with an %s next hop",
+                           core.text, groups.text, family_title(addr_family(&entry->next_hop)),
+                           addr_text(&entry->next_hop).text,
+                           family_title(addr_family(&entry->core)));
     else
         log_notice_limited(limit, "core %s for %s: through %s on %s%s", core.text, groups.text,
                            addr_text(&entry->next_hop).text, device->name,

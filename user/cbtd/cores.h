@@ -12,7 +12,7 @@ struct daemon;
 struct cores {
     struct datapath_core *entries; /* one for each mapping in use */
     size_t entry_count;
-    struct addr *local; /* this machine's addresses, sorted */
+    struct addr *local; /* this machine's addresses, sorted; none is link-local in IPv6 */
     size_t local_count;
     bool installed; /* the data plane holds both lists as they are here */
     struct log_limit route_limit;

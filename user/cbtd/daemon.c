@@ -23,7 +23,9 @@
 #define ROUTES_SETTLE (200 * MILLISECOND)
 
 enum {
-    LOCAL_JOINS_GROUP = 37, /* RTNLGRP_IPV4_MCADDR, since Linux 6.14 */
+    /* RTNLGRP_IPV4_MCADDR and RTNLGRP_IPV6_MCADDR, since Linux 6.14. */
+    IPV4_JOINS_GROUP = 37,
+    IPV6_JOINS_GROUP = 38,
     FIRST_DUMP_TRIES = 100,
     RENEWALS_PER_LEASE = 4,
 };
@@ -204,10 +206,10 @@ static bool open_loop(struct daemon *daemon)
 
 static bool open_netlink(struct daemon *daemon)
 {
-    static const int local_joins = LOCAL_JOINS_GROUP;
+    static const int local_joins[] = {IPV4_JOINS_GROUP, IPV6_JOINS_GROUP};
     struct device_listener listener = {daemon, on_device_changed, on_device_removed};
 
-    daemon->local_joins = netlink_open(&local_joins, 1);
+    daemon->local_joins = netlink_open(local_joins, MNL_ARRAY_SIZE(local_joins));
     if (daemon->local_joins &&
         !watch(daemon, mnl_socket_get_fd(daemon->local_joins), EV_READ, read_local_joins))
         return false;
@@ -218,13 +220,34 @@ static bool open_netlink(struct daemon *daemon)
     return daemon->fib && watch(daemon, fib_fd(daemon->fib), EV_READ, read_routes);
 }
 
-static bool open_sockets(struct daemon *daemon)
+static bool choose_families(const struct config *config, bool families[FAMILY_COUNT])
 {
-    daemon->sockets = sockets_open();
-    if (daemon->sockets && watch(daemon, sockets_fd(daemon->sockets), EV_READ, instances_receive))
+    for (enum family family = 0; family < FAMILY_COUNT; family++)
+        families[family] = config_allows_family(config, family) && sockets_have_family(family);
+    if (families[FAMILY_IPV4] || families[FAMILY_IPV6])
+        return true;
+    log_error("%s is not available; enable it in the kernel, and in any sandbox around cbtd",
+              family_title(config->only_family));
+    return false;
+}
+
+static bool watch_sockets(struct daemon *daemon, const bool families[FAMILY_COUNT])
+{
+    for (enum family family = 0; family < FAMILY_COUNT; family++) {
+        if (families[family] &&
+            !watch(daemon, sockets_fd(daemon->sockets, family), EV_READ, instances_receive))
+            return false;
+    }
+    return true;
+}
+
+static bool open_sockets(struct daemon *daemon, const bool families[FAMILY_COUNT])
+{
+    daemon->sockets = sockets_open(families);
+    if (daemon->sockets && watch_sockets(daemon, families))
         return true;
     if (errno != EAFNOSUPPORT)
-        return fail("open the sockets for CBT and IGMP", errno);
+        return fail("open the sockets for CBT, IGMP and MLD", errno);
     log_error("packet sockets are not available; use a kernel with CONFIG_PACKET, and allow "
               "AF_PACKET in any sandbox around cbtd");
     return false;
@@ -287,22 +310,28 @@ static bool drop_privileges(struct daemon *daemon, const struct daemon_options *
 
 static bool start(struct daemon *daemon, const struct daemon_options *options)
 {
-    struct datapath_options datapath = {options->pin_dir, daemon->config->max_groups,
-                                        lease_ms(daemon)};
     struct identity identity;
+    bool families[FAMILY_COUNT];
 
-    if (!privileges_suffice() || !privileges_find_user(options->user, &identity))
+    if (!privileges_suffice() || !privileges_find_user(options->user, &identity) ||
+        !choose_families(daemon->config, families))
         return false;
+
+    struct datapath_options datapath = {options->pin_dir,
+                                        daemon->config->max_groups,
+                                        lease_ms(daemon),
+                                        {!families[FAMILY_IPV4], !families[FAMILY_IPV6]}};
+
     if (!open_loop(daemon))
         return fail("start the event loop", errno);
     /* First, so that a second daemon is refused before it disturbs the first. */
     daemon->control = control_open(daemon, options->socket_path);
     if (!daemon->control || datapath_open(&datapath, &daemon->datapath) < 0 ||
-        !open_sockets(daemon))
+        !open_sockets(daemon, families))
         return false;
     if (!open_netlink(daemon))
         return fail("follow interfaces and routes through netlink", errno);
-    if (!instances_start(daemon) || !cores_start(daemon))
+    if (!instances_start(daemon, families) || !cores_start(daemon))
         return fail("start the protocol", errno);
     restart_begin(daemon);
     if (!start_links(daemon))

@@ -28,6 +28,8 @@ struct instance {
     struct daemon *daemon;
     enum family family;
     struct router *router; /* NULL if the family is not routed */
+    /* A statement or a link has needed the family. Until then, users are not told of it. */
+    bool in_use;
 };
 
 enum job_name {

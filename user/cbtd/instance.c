@@ -19,12 +19,14 @@ static void send_packet(void *context, const struct control_packet *packet)
     struct daemon *daemon = ((struct instance *)context)->daemon;
     const struct link *link = packet->link == LINK_NONE ? NULL : daemon->links.by_id[packet->link];
     int error = sockets_send(daemon->sockets, link ? link->ifindex : 0, packet);
+    const char *advice = addr_family(&packet->destination) == FAMILY_IPV4
+                             ? "; let IP protocols 2 and 7 out through the firewall"
+                             : "; let MLD and IP protocol 7 out through the firewall";
 
     if (error)
         daemon_fault(daemon, FAULT_SEND_FAILED, "%s%scannot send to %s: %s%s",
                      link ? link->name : "", link ? ": " : "", addr_text(&packet->destination).text,
-                     strerror(-error),
-                     error == -EPERM ? "; let IP protocols 2 and 7 out through the firewall" : "");
+                     strerror(-error), error == -EPERM ? advice : "");
 }
 
 static void find_route(void *context, const struct addr *destination, struct route *route)
@@ -75,9 +77,10 @@ static void follow_mappings(void *context, const struct mapping_table *table)
 }
 
 /* As in "eth0: 239.1.1.1: refused: wrong CBT checksum (10.0.0.2)". */
-static void describe_event(const struct daemon *daemon, const struct proto_event *event, char *line,
-                           size_t size)
+static void describe_event(const struct instance *instance, const struct proto_event *event,
+                           char *line, size_t size)
 {
+    const struct daemon *daemon = instance->daemon;
     const struct link *link = event->link == LINK_NONE ? NULL : daemon->links.by_id[event->link];
     bool refused = event->type == EVENT_REFUSED;
     const char *reason = refused ? proto_counter_help(event->counter) : event->reason;
@@ -87,14 +90,19 @@ static void describe_event(const struct daemon *daemon, const struct proto_event
              event->group ? addr_text(event->group).text : "", event->group ? ": " : "",
              event_text(event->type), reason ? ": " : "", reason ? reason : "",
              has_peer ? " (" : "", has_peer ? addr_text(event->peer).text : "",
-             has_peer ? ")" : "");
+             has_peer       ? ")"
+             : event->group ? ""
+                            : instance_label(instance));
 }
 
-static void publish_event(struct daemon *daemon, const struct proto_event *event, const char *line)
+static void publish_event(const struct instance *instance, const struct proto_event *event,
+                          const char *line)
 {
+    struct daemon *daemon = instance->daemon;
     const struct link *link = event->link == LINK_NONE ? NULL : daemon->links.by_id[event->link];
     struct monitor_event published = {
         .name = event_name(event->type),
+        .family = family_name(instance->family),
         .interface = link ? link->name : NULL,
         .group = event->group,
         .peer = event->peer,
@@ -120,8 +128,8 @@ static void log_event(void *context, const struct proto_event *event)
 
     if (level == EVENT_DETAIL && !log_enabled(LOG_LEVEL_DEBUG) && !daemon->monitors)
         return;
-    describe_event(daemon, event, line, sizeof(line));
-    publish_event(daemon, event, line);
+    describe_event(context, event, line, sizeof(line));
+    publish_event(context, event, line);
     if (level == EVENT_DETAIL)
         log_debug("%s", line);
     else if (level == EVENT_NOTICE)
@@ -140,13 +148,14 @@ static usec_t read_wall_clock(void *context)
     return clock_read(CLOCK_REALTIME);
 }
 
-bool instances_start(struct daemon *daemon)
+static bool start_instance(struct daemon *daemon, enum family family)
 {
-    struct instance *instance = &daemon->instances[FAMILY_IPV4];
+    struct instance *instance = &daemon->instances[family];
     struct host host = {instance,  send_packet, find_route,      set_forwarding, set_dr,
                         log_event, remember,    follow_mappings, find_source};
     struct router_config config = {
-        .family = FAMILY_IPV4,
+        .family = family,
+        .all_routers = family == FAMILY_IPV6 ? daemon->config->all_routers : addr_any(family),
         .wall_clock = read_wall_clock,
         .intervals = daemon->config->intervals,
         .max_groups = daemon->config->max_groups,
@@ -156,8 +165,52 @@ bool instances_start(struct daemon *daemon)
         return false;
     *instance = (struct instance){.daemon = daemon, .family = config.family};
     instance->router = router_new(&config, &host, clock_now());
-    instances_give_keys(daemon);
     return instance->router != NULL;
+}
+
+bool instances_start(struct daemon *daemon, const bool families[FAMILY_COUNT])
+{
+    for (enum family family = 0; family < FAMILY_COUNT; family++) {
+        if (families[family] && !start_instance(daemon, family))
+            return false;
+    }
+    instances_give_keys(daemon);
+    instances_note_config(daemon);
+    return true;
+}
+
+void instances_note_config(struct daemon *daemon)
+{
+    for (enum family family = 0; family < FAMILY_COUNT; family++) {
+        struct config_place place = config_first_use(daemon->config, family);
+
+        if (place.file && daemon->instances[family].router)
+            daemon->instances[family].in_use = true;
+        else if (place.file)
+            log_warning("%s:%u: has no effect, as this kernel offers no %s", place.file, place.line,
+                        family_title(family));
+    }
+}
+
+static const struct instance *other_instance(const struct instance *instance)
+{
+    return &instance->daemon
+                ->instances[instance->family == FAMILY_IPV4 ? FAMILY_IPV6 : FAMILY_IPV4];
+}
+
+bool instance_is_shown(const struct instance *instance)
+{
+    const struct instance *other = other_instance(instance);
+
+    return instance->in_use || !other->router ||
+           (!other->in_use && instance->family == FAMILY_IPV4);
+}
+
+const char *instance_label(const struct instance *instance)
+{
+    if (!other_instance(instance)->in_use)
+        return "";
+    return instance->family == FAMILY_IPV4 ? " (IPv4)" : " (IPv6)";
 }
 
 void instances_give_keys(struct daemon *daemon)
@@ -182,12 +235,18 @@ void instances_stop(struct daemon *daemon)
     }
 }
 
-static void receive_packet(void *context, int ifindex, enum fault fault,
+/* A link-local address is this machine's only on the interface that has it. */
+static bool is_own(const struct daemon *daemon, const struct link *link, const struct addr *addr)
+{
+    return cores_is_local(&daemon->cores, addr) ||
+           device_has_address(devices_find(daemon->devices, link->ifindex), addr);
+}
+
+static void receive_packet(void *context, int ifindex, enum family family, enum fault fault,
                            struct control_packet *packet)
 {
     struct daemon *daemon = context;
     const struct link *link = links_find(&daemon->links, ifindex);
-    enum family family = fault ? FAMILY_IPV4 : addr_family(&packet->source);
 
     if (!fault && router_is_routed(packet) && !(link && link->families[family].config.passive)) {
         /* Any other is only passing through. */
@@ -198,28 +257,28 @@ static void receive_packet(void *context, int ifindex, enum fault fault,
     if (!link || !link->families[family].active)
         return;
     if (!fault && !addr_is_multicast(&packet->destination) &&
-        !addr_equal(&packet->destination, &link->families[family].config.address) &&
-        !cores_is_local(&daemon->cores, &packet->destination))
+        !is_own(daemon, link, &packet->destination))
         fault = FAULT_IP_NOT_FOR_US;
     if (fault) {
-        daemon_fault(daemon, fault, "%s: refused: %s", link->name, fault_help[fault]);
+        daemon_fault(daemon, fault, "%s: refused: %s%s", link->name, fault_help[fault],
+                     instance_label(&daemon->instances[family]));
         return;
     }
     /* An application here has joined or left a group. */
-    if (packet->protocol == CONTROL_MEMBERSHIP && cores_is_local(&daemon->cores, &packet->source))
+    if (packet->protocol == CONTROL_MEMBERSHIP && is_own(daemon, link, &packet->source))
         job_schedule_gathered(&daemon->jobs[JOB_LISTENERS]);
     packet->link = link->id;
     router_receive(daemon->instances[family].router, clock_now(), packet);
 }
 
-static void queue_packet(void *context, int ifindex, enum fault fault,
+static void queue_packet(void *context, int ifindex, enum family family, enum fault fault,
                          struct control_packet *packet)
 {
     struct daemon *daemon = context;
     const struct link *link = links_find(&daemon->links, ifindex);
 
     if (!link || fault)
-        receive_packet(daemon, ifindex, fault, packet);
+        receive_packet(daemon, ifindex, family, fault, packet);
     else if (!inbox_add(&daemon->inbox, link->id, ifindex, packet))
         daemon_refuse(daemon, FAULT_RECEIVE_QUEUE_FULL, 1,
                       "%s: dropping control packets that come faster than they can be handled",
@@ -234,7 +293,8 @@ void instances_receive(struct daemon *daemon)
         continue;
     deadline = clock_now() + TURN_BUDGET / 2;
     for (struct letter *letter; (letter = inbox_take(&daemon->inbox));) {
-        receive_packet(daemon, letter->ifindex, FAULT_NONE, &letter->packet);
+        receive_packet(daemon, letter->ifindex, addr_family(&letter->packet.source), FAULT_NONE,
+                       &letter->packet);
         free(letter);
         if (clock_now() >= deadline) {
             job_schedule(&daemon->jobs[JOB_RECEIVE], 0);

@@ -10,7 +10,7 @@
 
 #include <stdlib.h>
 
-#include "cbtd/daemon.h"
+#include "cbtd/instance.h"
 #include "cbtd/joins.h"
 #include "cbtd/monitor.h"
 
@@ -34,25 +34,18 @@ const struct interface_config *links_statement(const struct daemon *daemon,
                : statement;
 }
 
-static bool has_address(const struct device *device, const struct interface_config *statement,
-                        enum family family)
-{
-    struct link_config config;
-
-    return link_describe(device, statement, family, &config);
-}
-
 static bool deserves_link(struct daemon *daemon, const struct device *device)
 {
     const struct interface_config *statement = links_statement(daemon, device);
+    bool deserves = false;
 
     if (!statement || (device->flags & IFF_LOOPBACK))
         return false;
     for_each_instance(instance, daemon) {
-        if (has_address(device, statement, instance->family))
-            return true;
+        if (!link_address_problem(device, instance->family))
+            deserves = instance->in_use = true;
     }
-    return false;
+    return deserves;
 }
 
 const char *links_state(const struct daemon *daemon, const struct device *device,
@@ -68,8 +61,11 @@ const char *links_state(const struct daemon *daemon, const struct device *device
         return "down";
     if (!device_running(device))
         return "no-carrier";
-    if (!has_address(device, links_statement(daemon, device), family))
-        return "no-address";
+
+    const char *problem = link_address_problem(device, family);
+
+    if (problem)
+        return problem;
     if (!link)
         return "over-limit";
     return linkset_has(&daemon->links.failed, link->id) ? "failed" : "starting";
@@ -104,12 +100,18 @@ void links_count(struct daemon *daemon, const struct link *link, struct control_
         add_router_counts(instance, link, sum);
 }
 
+static struct monitor_event event_on(const char *name, const struct link *link, enum family family)
+{
+    return (struct monitor_event){
+        .name = name, .family = family_name(family), .interface = link->name};
+}
+
 static void deactivate(struct instance *instance, struct link *link, const char *why)
 {
     if (!link->families[instance->family].active)
         return;
-    monitor_log(instance->daemon, LOG_LEVEL_INFO, "link_down", link->name,
-                "%s: %s; not routing on it", link->name, why);
+    monitor_log(instance->daemon, LOG_LEVEL_INFO, event_on("link_down", link, instance->family),
+                "%s: %s; not routing on it%s", link->name, why, instance_label(instance));
     add_router_counts(instance, link, &link->earlier);
     link->families[instance->family].active = false;
     link->since = clock_now();
@@ -199,8 +201,9 @@ static struct link *add_link(struct daemon *daemon, const struct device *device)
 
 static void rename_link(struct daemon *daemon, struct link *link, const char *name)
 {
-    monitor_log(daemon, LOG_LEVEL_INFO, "link_renamed", name, "%s: renamed to %s", link->name,
-                name);
+    monitor_log(daemon, LOG_LEVEL_INFO,
+                (struct monitor_event){.name = "link_renamed", .interface = name},
+                "%s: renamed to %s", link->name, name);
     for_each_instance(instance, daemon) {
         if (link->families[instance->family].active)
             joins_withdraw(instance, link);
@@ -229,9 +232,11 @@ void links_device_changed(struct daemon *daemon, const struct device *device)
         return;
     if (strcmp(link->name, device->name) != 0)
         rename_link(daemon, link, device->name);
-    if (!device_running(device)) {
-        for_each_instance(instance, daemon)
+    for_each_instance(instance, daemon) {
+        if (!device_running(device))
             deactivate(instance, link, device->flags & IFF_UP ? "has no carrier" : "is down");
+        else if (link_address_problem(device, instance->family))
+            deactivate(instance, link, "has no address");
     }
     mark_changed(daemon, link);
 }
@@ -295,7 +300,7 @@ static void announce(struct daemon *daemon, const struct link *link,
 
     if (datapath_is_taking_over(daemon->datapath))
         return;
-    monitor_log(daemon, LOG_LEVEL_INFO, "link_up", link->name,
+    monitor_log(daemon, LOG_LEVEL_INFO, event_on("link_up", link, addr_family(&config->address)),
                 "%s: routing as %s on a %s link, with %s (%s)", link->name,
                 addr_text(&config->address).text, link_kind_name(config->kind),
                 datapath_mode_name(choice.mode), choice.reason);
@@ -317,10 +322,8 @@ static bool activate(struct instance *instance, struct link *link, const struct 
     struct link_family *state = &link->families[instance->family];
     struct link_config config;
 
-    if (!link_describe(device, links_statement(daemon, device), instance->family, &config)) {
-        deactivate(instance, link, "has no address");
+    if (!link_describe(device, links_statement(daemon, device), instance->family, &config))
         return true;
-    }
     config_key_ring(daemon->config, links_statement(daemon, device), &config.ring);
     if (state->active && memcmp(&config, &state->config, sizeof(config)) == 0) {
         explicit_bzero(&config.ring, sizeof(config.ring));
@@ -406,6 +409,22 @@ void links_apply_changes(struct daemon *daemon)
     apply_changes_until(daemon, clock_now() + TURN_BUDGET);
 }
 
+/* A link may well serve one family alone, and a tentative address needs only a moment. */
+static void report_if_idle(struct daemon *daemon, const struct device *device)
+{
+    const char *cause = NULL;
+
+    for_each_instance(instance, daemon) {
+        const char *state = links_state(daemon, device, instance->family);
+
+        if (!strcmp(state, "up") || !strcmp(state, "starting") || !strcmp(state, "tentative"))
+            return;
+        if (instance_is_shown(instance) && (!cause || !strcmp(cause, "no-address")))
+            cause = state;
+    }
+    log_warning("%s: not routing on it: %s", device->name, cause);
+}
+
 static void report_waiting(struct daemon *daemon)
 {
     const struct config *config = daemon->config;
@@ -417,12 +436,8 @@ static void report_waiting(struct daemon *daemon)
         if (!statement)
             continue;
         matched[statement - config->interfaces] = true;
-
-        const char *state = links_state(daemon, device, FAMILY_IPV4);
-
-        if (!config_is_glob(statement->pattern) && strcmp(state, "up") != 0 &&
-            strcmp(state, "starting") != 0)
-            log_warning("%s: not routing on it: %s", device->name, state);
+        if (!config_is_glob(statement->pattern))
+            report_if_idle(daemon, device);
     }
     for (size_t i = 0; i < config->interface_count; i++) {
         if (!matched[i])

@@ -63,6 +63,8 @@ void links_count(struct daemon *daemon, const struct link *link, struct control_
 /* Describes a device to the core. False if it has no usable address in the family. */
 bool link_describe(const struct device *device, const struct interface_config *statement,
                    enum family family, struct link_config *config);
+/* Why it has none, as a state for links_state(), or NULL if it has one. */
+const char *link_address_problem(const struct device *device, enum family family);
 const char *link_kind_name(enum link_kind kind);
 
 #endif

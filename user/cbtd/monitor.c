@@ -42,8 +42,8 @@ static json_t *json_now(void)
 
 static json_t *json_event(const struct monitor_event *event)
 {
-    return json_pack("{so ss so so so ss? so}", "time", json_now(), "event", event->name,
-                     "interface", json_text(event->interface), "group",
+    return json_pack("{so ss ss? so so so ss? so}", "time", json_now(), "event", event->name,
+                     "family", event->family, "interface", json_text(event->interface), "group",
                      event->group ? json_address(event->group) : json_null(), "peer",
                      event->peer ? json_address(event->peer) : json_null(), "counter",
                      event->counter, "text", json_text(event->text));
@@ -184,8 +184,8 @@ void monitor_publish(struct daemon *daemon, const struct monitor_event *event)
     free(line);
 }
 
-void monitor_log(struct daemon *daemon, enum log_level level, const char *name,
-                 const char *interface, const char *format, ...)
+void monitor_log(struct daemon *daemon, enum log_level level, struct monitor_event event,
+                 const char *format, ...)
 {
     char text[TEXT_SIZE];
     va_list arguments;
@@ -194,6 +194,6 @@ void monitor_log(struct daemon *daemon, enum log_level level, const char *name,
     vsnprintf(text, sizeof(text), format, arguments);
     va_end(arguments);
     log_line(level, "%s", text);
-    monitor_publish(daemon,
-                    &(struct monitor_event){.name = name, .interface = interface, .text = text});
+    event.text = text;
+    monitor_publish(daemon, &event);
 }

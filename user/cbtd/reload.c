@@ -33,6 +33,28 @@ static void relay_error(void *context, struct config_place place, const char *me
     }
 }
 
+/* A statement that was removed is reported where it stood. */
+static void refuse_change(struct parser *parser, const char *name, struct config_place place,
+                          struct config_place former)
+{
+    parser->place = place.file ? place : former;
+    parse_error(parser, "\"%s\" cannot change while cbtd runs; expected it as it was, or a restart",
+                name);
+}
+
+static void check_fixed_settings(const struct daemon *daemon, struct parser *parser)
+{
+    const struct config *next = parser->config, *old = daemon->config;
+    const struct router *ipv6 = daemon->instances[FAMILY_IPV6].router;
+
+    if (config_allows_family(next, FAMILY_IPV4) != config_allows_family(old, FAMILY_IPV4) ||
+        config_allows_family(next, FAMILY_IPV6) != config_allows_family(old, FAMILY_IPV6))
+        refuse_change(parser, "family", next->family_place, old->family_place);
+    if (ipv6 && !addr_equal(&next->all_routers, &old->all_routers) &&
+        !addr_equal(&next->all_routers, router_all_routers(ipv6)))
+        refuse_change(parser, "all-routers", next->all_routers_place, old->all_routers_place);
+}
+
 static void read_next(const struct daemon *daemon, struct config *next,
                       struct config_errors *errors)
 {
@@ -45,6 +67,8 @@ static void read_next(const struct daemon *daemon, struct config *next,
         return;
     }
     config_load(next, source, errors);
+    if (errors->count == 0)
+        check_fixed_settings(daemon, &parser);
     if (next->max_groups <= daemon->cache_capacity)
         return;
     parser.place =
@@ -63,6 +87,7 @@ static void apply(struct daemon *daemon, struct config *next)
     for_each_instance(instance, daemon)
         router_reconfigure(instance->router, clock_now(), &next->intervals, next->max_groups);
     instances_give_keys(daemon);
+    instances_note_config(daemon);
     links_reload(daemon, &old);
     cores_reload(daemon);
     config_free(&old);
@@ -77,12 +102,13 @@ bool daemon_reload(struct daemon *daemon, struct config_errors *errors)
     if (relay.own.count > 0) {
         config_free(&next);
         daemon->faults[FAULT_RELOAD_FAILED]++;
-        monitor_log(daemon, LOG_LEVEL_ERROR, "reload_failed", NULL,
+        monitor_log(daemon, LOG_LEVEL_ERROR, (struct monitor_event){.name = "reload_failed"},
                     "reload failed; the old configuration stays in force");
         return false;
     }
     apply(daemon, &next);
     daemon->reloads++;
-    monitor_log(daemon, LOG_LEVEL_INFO, "reloaded", NULL, "reloaded the configuration");
+    monitor_log(daemon, LOG_LEVEL_INFO, (struct monitor_event){.name = "reloaded"},
+                "reloaded the configuration");
     return true;
 }

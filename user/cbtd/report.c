@@ -3,6 +3,7 @@
 
 #include <limits.h>
 
+#include "cbtd/instance.h"
 #include "linux/text.h"
 
 const struct report_type *report_type_named(const char *name)
@@ -132,7 +133,8 @@ static enum row_status next_status(struct report *report, json_t **row)
     json_t *families = json_array();
 
     for_each_instance(instance, daemon) {
-        json_array_append_new(families, json_family(instance));
+        if (instance_is_shown(instance))
+            json_array_append_new(families, json_family(instance));
         groups += router_group_count(instance->router);
         memberships += membership_count(router_membership(instance->router));
     }

@@ -1,4 +1,5 @@
 /* "show interfaces": every interface that the configuration names, whether in use or not. */
+#include "cbtd/instance.h"
 #include "cbtd/report.h"
 
 int compare_interface_keys(const void *a, const void *b)
@@ -14,6 +15,9 @@ static void add_keys(struct report *report, const char *name, int ifindex)
     struct interface_key *keys = report->keys.keys;
 
     for_each_instance(instance, report->daemon) {
+        if (!instance_is_shown(instance))
+            continue;
+
         struct interface_key *key = &keys[report->keys.count++];
 
         *key = (struct interface_key){.ifindex = ifindex, .family = instance->family};

@@ -42,8 +42,11 @@ static bool range_is_routed(struct why *why)
     bool ipv4 = addr_family(why->group) == FAMILY_IPV4;
 
     if (!why->router)
-        why_say(why, "family-not-routed", NULL, NULL, "This router does not route IPv%d.",
-                ipv4 ? 4 : 6);
+        why_say(why, "family-not-routed", NULL,
+                config_allows_family(why->daemon->config, addr_family(why->group))
+                    ? "Enable it in the kernel, and restart cbtd."
+                    : "Remove the \"family\" statement, and restart cbtd.",
+                "This router does not route IPv%d.", ipv4 ? 4 : 6);
     else if (addr_is_routable_group(why->group))
         return true;
     else if (ipv4 ? bytes[0] == 232 : (bytes[1] & 0x0f) > 2)
@@ -140,8 +143,8 @@ static void explain_senders(struct why *why, enum route_kind route)
     else if (route != ROUTE_NONE && !tunnel_meets_boundary(why))
         why_say(why, "tunnelled", interface_towards(why, &why->status.core), NULL,
                 "Packets from senders on links where this router is the DR are tunnelled to core "
-                "%s (IP-in-IP).",
-                core.text);
+                "%s (%s).",
+                core.text, addr_family(why->group) == FAMILY_IPV4 ? "IP-in-IP" : "IPv6-in-IPv6");
 }
 
 static void explain_absence(struct why *why)

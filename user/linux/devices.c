@@ -87,10 +87,13 @@ static void read_link_attributes(struct device *device, const struct nlattr **at
     if (mac && mnl_attr_get_payload_len(mac) == sizeof(device->mac))
         memcpy(device->mac, mnl_attr_get_payload(mac), sizeof(device->mac));
     if (link_info) {
-        const struct nlattr *info[IFLA_INFO_KIND + 1];
+        const struct nlattr *info[IFLA_INFO_SLAVE_KIND + 1];
+        char master_kind[sizeof(device->kind)] = "";
 
         netlink_index_nested(link_info, info, MNL_ARRAY_SIZE(info));
         copy_string(info[IFLA_INFO_KIND], device->kind, sizeof(device->kind));
+        copy_string(info[IFLA_INFO_SLAVE_KIND], master_kind, sizeof(master_kind));
+        device->is_port = master_kind[0] && strcmp(master_kind, "vrf") != 0;
     }
 }
 
@@ -121,14 +124,19 @@ static void apply_link(struct device_table *table, const struct nlmsghdr *messag
     report_change(table, device);
 }
 
+/* IPv4 can hold one address several times, with different prefixes. */
+static bool is_same_address(const struct device_address *a, const struct device_address *b)
+{
+    return addr_equal(&a->local, &b->local) &&
+           (addr_family(&a->local) == FAMILY_IPV6 || prefix_equal(&a->on_link, &b->on_link));
+}
+
 /* The address's position, or the count if the device lacks it. */
 static size_t find_address(const struct device *device, const struct device_address *address)
 {
     size_t i = 0;
 
-    while (i < device->address_count &&
-           !(addr_equal(&device->addresses[i].local, &address->local) &&
-             prefix_equal(&device->addresses[i].on_link, &address->on_link)))
+    while (i < device->address_count && !is_same_address(&device->addresses[i], address))
         i++;
     return i;
 }
@@ -161,15 +169,26 @@ static void drop_address(struct device *device, const struct device_address *add
             (device->address_count - position) * sizeof(*address));
 }
 
+static void read_ipv6_state(struct device_address *address, unsigned flags,
+                            const struct nlattr *times)
+{
+    address->deprecated = flags & IFA_F_DEPRECATED;
+    address->tentative = flags & (IFA_F_TENTATIVE | IFA_F_OPTIMISTIC | IFA_F_DADFAILED);
+    address->duplicate = flags & IFA_F_DADFAILED;
+    if (times && mnl_attr_get_payload_len(times) >= sizeof(struct ifa_cacheinfo))
+        address->created = ((const struct ifa_cacheinfo *)mnl_attr_get_payload(times))->cstamp;
+}
+
 static void apply_address(struct device_table *table, const struct nlmsghdr *message)
 {
-    const struct nlattr *attributes[IFA_LOCAL + 1];
+    const struct nlattr *attributes[IFA_CACHEINFO + 1];
     const struct ifaddrmsg *header =
         netlink_parse(message, sizeof(*header), attributes, MNL_ARRAY_SIZE(attributes));
 
-    if (!header || header->ifa_family != AF_INET)
+    if (!header || (header->ifa_family != AF_INET && header->ifa_family != AF_INET6))
         return;
 
+    enum family family = header->ifa_family == AF_INET ? FAMILY_IPV4 : FAMILY_IPV6;
     struct device *device = table_find(table, (int)header->ifa_index);
     struct device_address address = {
         .on_link.length = header->ifa_prefixlen,
@@ -177,10 +196,15 @@ static void apply_address(struct device_table *table, const struct nlmsghdr *mes
         .secondary = header->ifa_flags & IFA_F_SECONDARY,
     };
 
-    if (!device || !netlink_addr(attributes[IFA_ADDRESS], FAMILY_IPV4, &address.on_link.addr))
+    if (!device || !netlink_addr(attributes[IFA_ADDRESS], family, &address.on_link.addr))
         return;
-    if (!netlink_addr(attributes[IFA_LOCAL], FAMILY_IPV4, &address.local))
+    if (!netlink_addr(attributes[IFA_LOCAL], family, &address.local))
         address.local = address.on_link.addr;
+    /* A mapped address would pass for an IPv4 one. */
+    if (addr_family(&address.local) != family || addr_family(&address.on_link.addr) != family)
+        return;
+    if (family == FAMILY_IPV6)
+        read_ipv6_state(&address, header->ifa_flags, attributes[IFA_CACHEINFO]);
     if (message->nlmsg_type == RTM_DELADDR)
         drop_address(device, &address);
     else if (!store_address(device, &address))
@@ -198,7 +222,7 @@ static void apply(void *table, const struct nlmsghdr *message)
 
 struct devices *devices_open(const struct device_listener *listener)
 {
-    static const int groups[] = {RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR};
+    static const int groups[] = {RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR, RTNLGRP_IPV6_IFADDR};
     struct devices *devices = calloc(1, sizeof(*devices));
 
     if (!devices)
@@ -246,10 +270,7 @@ static int dump(struct devices *devices, struct device_table *table)
 
     if (error)
         return error;
-
-    struct ifaddrmsg *header = netlink_begin(&request, RTM_GETADDR, NLM_F_DUMP, sizeof(*header));
-
-    header->ifa_family = AF_INET;
+    netlink_begin(&request, RTM_GETADDR, NLM_F_DUMP, sizeof(struct ifaddrmsg));
     error = netlink_ask(devices->requests, &request, apply, table);
     return table->out_of_memory ? -ENOMEM : error;
 }
@@ -287,6 +308,15 @@ const struct device *devices_find(const struct devices *devices, int ifindex)
 const struct device *devices_next(const struct devices *devices, const struct device *previous)
 {
     return previous ? previous->hh.next : devices->table.by_index;
+}
+
+bool device_has_address(const struct device *device, const struct addr *addr)
+{
+    for (size_t i = 0; i < device->address_count; i++) {
+        if (addr_equal(&device->addresses[i].local, addr))
+            return !device->addresses[i].tentative;
+    }
+    return false;
 }
 
 size_t devices_count(const struct devices *devices)

@@ -11,7 +11,12 @@ struct device_address {
     struct addr local;
     struct prefix on_link; /* as configured: around the peer's address if there is one */
     uint8_t scope;         /* RT_SCOPE_* */
-    bool secondary;
+    bool secondary;        /* in IPv6, temporary */
+    /* The rest is for IPv6. */
+    bool deprecated;
+    bool tentative; /* not yet known to be unique; optimistic and duplicate ones too */
+    bool duplicate;
+    uint32_t created; /* in hundredths of a second since boot */
 };
 
 struct device {
@@ -19,10 +24,11 @@ struct device {
     char name[IF_NAMESIZE];
     char kind[32];  /* "veth", "bridge" and so on; empty for hardware */
     unsigned flags; /* IFF_* */
+    bool is_port;   /* of a bridge, a bond or the like */
     unsigned mtu;
     unsigned short type; /* ARPHRD_* */
     uint8_t mac[ETH_ALEN];
-    struct device_address *addresses; /* in the order that they were added */
+    struct device_address *addresses; /* those of IPv4 in the order that they were added */
     size_t address_count;
     UT_hash_handle hh;
 };
@@ -50,6 +56,7 @@ size_t devices_count(const struct devices *devices);
 const struct device *devices_find(const struct devices *devices, int ifindex);
 /* The first device if `previous` is NULL. */
 const struct device *devices_next(const struct devices *devices, const struct device *previous);
+bool device_has_address(const struct device *device, const struct addr *addr);
 
 /* Up, and with a carrier. */
 static inline bool device_running(const struct device *device)

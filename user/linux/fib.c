@@ -30,7 +30,8 @@ struct lookup {
 
 struct fib *fib_open(void)
 {
-    static const int groups[] = {RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE, RTNLGRP_NEXTHOP};
+    static const int groups[] = {RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_ROUTE,
+                                 RTNLGRP_IPV6_RULE, RTNLGRP_NEXTHOP};
     struct fib *fib = calloc(1, sizeof(*fib));
 
     if (!fib)
@@ -249,5 +250,5 @@ int fib_source(struct fib *fib, const struct addr *destination, int ifindex, str
 
     int error = netlink_ask(fib->requests, &request, read_source, source);
 
-    return !error && addr_is_any(source) ? -EADDRNOTAVAIL : error;
+    return !error && (addr_is_any(source) || addr_is_link_local(source)) ? -EADDRNOTAVAIL : error;
 }

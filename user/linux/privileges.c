@@ -24,7 +24,7 @@ static const struct {
 } needs[] = {
     {CAP_BPF, "CAP_BPF (to load the data plane)"},
     {CAP_NET_ADMIN, "CAP_NET_ADMIN (to attach it)"},
-    {CAP_NET_RAW, "CAP_NET_RAW (to speak CBT and IGMP)"},
+    {CAP_NET_RAW, "CAP_NET_RAW (to speak CBT, IGMP and MLD)"},
 };
 
 static bool holds(unsigned capability)

@@ -1,4 +1,4 @@
-/* CBT and IGMP packets in and out, on any number of interfaces and with default sysctls. */
+/* CBT, IGMP and MLD in and out, on any number of interfaces and with default sysctls. */
 #ifndef LINUX_SOCKETS_H
 #define LINUX_SOCKETS_H
 
@@ -8,19 +8,21 @@
 struct sockets;
 
 /* `packet->link` is for the handler to set. With a fault, the packet's fields mean nothing. */
-typedef void sockets_handler(void *context, int ifindex, enum fault fault,
+typedef void sockets_handler(void *context, int ifindex, enum family family, enum fault fault,
                              struct control_packet *packet);
 
-/* Returns NULL and sets errno on failure. */
-struct sockets *sockets_open(void);
+/* False if the kernel lacks the family, or a sandbox forbids it. */
+bool sockets_have_family(enum family family);
+/* For one family at least. Returns NULL and sets errno on failure. */
+struct sockets *sockets_open(const bool families[FAMILY_COUNT]);
 void sockets_close(struct sockets *sockets);
-int sockets_fd(const struct sockets *sockets);
+int sockets_fd(const struct sockets *sockets, enum family family);
 
 /* Makes an interface take all multicast until released or closed. Returns 0 or a negative errno. */
 int sockets_hold_multicast(struct sockets *sockets, int ifindex);
 void sockets_release_multicast(struct sockets *sockets, int ifindex);
 
-/* Reads one small batch, and says whether more may be waiting. */
+/* Reads one small batch of each family, and says whether more may be waiting. */
 bool sockets_receive(struct sockets *sockets, sockets_handler *handler, void *context);
 /* How many packets the receive buffer has lost since the last call. */
 unsigned sockets_take_overruns(struct sockets *sockets);
@@ -28,8 +30,5 @@ unsigned sockets_take_overruns(struct sockets *sockets);
 uint64_t sockets_take_excess(struct sockets *sockets, int *ifindex);
 /* With an ifindex of 0 it follows the unicast route. Returns 0 or a negative errno. */
 int sockets_send(struct sockets *sockets, int ifindex, const struct control_packet *packet);
-
-/* Checks an IPv4 packet as the kernel's input path would, and points `packet` at its payload. */
-enum fault ipv4_decode(const uint8_t *data, size_t size, struct control_packet *packet);
 
 #endif

@@ -34,6 +34,12 @@ struct addr_text {
 
 const char *family_name(enum family family);
 
+/* As it is written in a sentence. */
+static inline const char *family_title(enum family family)
+{
+    return family == FAMILY_IPV4 ? "IPv4" : "IPv6";
+}
+
 static inline size_t family_addr_size(enum family family)
 {
     return family == FAMILY_IPV4 ? 4 : 16;

@@ -1,0 +1,20 @@
+/* Which IPv6 packets are for the daemon, as its socket filter and its decoder must agree. */
+#ifndef CBT_CONTROL_H
+#define CBT_CONTROL_H
+
+/* A packet with a longer chain is not taken for a control packet. */
+#define CBT_MAX_CONTROL_EXTENSIONS 4
+
+/* RFC 3810 section 5 and RFC 2710 section 3.1. */
+static inline __attribute__((always_inline)) int cbt_icmpv6_is_mld(unsigned type)
+{
+    return (type >= 130 && type <= 132) || type == 143;
+}
+
+/* RFC 4286 section 8. */
+static inline __attribute__((always_inline)) int cbt_icmpv6_is_router_discovery(unsigned type)
+{
+    return type >= 151 && type <= 153;
+}
+
+#endif
