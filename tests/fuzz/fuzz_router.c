@@ -7,6 +7,7 @@
 
 #include "fuzz.h"
 #include "proto/igmp.h"
+#include "proto/mld.h"
 #include "proto/router.h"
 
 enum {
@@ -31,6 +32,9 @@ struct world {
     bool cached[GROUPS], cache_fails;
 };
 
+/* The first byte of each input picks it. */
+static enum family family;
+
 static unsigned choose(struct world *world, unsigned choices)
 {
     return world->input < world->end ? *world->input++ % choices : 0;
@@ -38,17 +42,39 @@ static unsigned choose(struct world *world, unsigned choices)
 
 static struct addr group_address(unsigned number)
 {
+    if (family == FAMILY_IPV6)
+        return (struct addr){{0xff, 0x0e, [15] = (uint8_t)number}};
     return addr_ipv4(0xef000000 | number);
 }
 
 static struct addr host_address(unsigned link, unsigned host)
 {
+    if (family == FAMILY_IPV6)
+        return (struct addr){{0xfd, [14] = (uint8_t)link, (uint8_t)host}};
     return addr_ipv4(0x0a000000 | link << 8 | host);
+}
+
+/* In IPv6 these are the same on every link. */
+static struct addr speaking_address(unsigned link, unsigned host)
+{
+    if (family == FAMILY_IPV6)
+        return (struct addr){{0xfe, 0x80, [15] = (uint8_t)host}};
+    return host_address(link, host);
+}
+
+static struct addr either_address(struct world *world, unsigned link, unsigned host)
+{
+    return choose(world, 2) ? host_address(link, host) : speaking_address(link, host);
+}
+
+static uint8_t address_bits(void)
+{
+    return (uint8_t)(8 * family_addr_size(family));
 }
 
 static struct addr any_host(struct world *world, unsigned link)
 {
-    return host_address(link, 1 + choose(world, NEIGHBOURS));
+    return either_address(world, link, 1 + choose(world, NEIGHBOURS));
 }
 
 /* The host's side. */
@@ -56,15 +82,16 @@ static struct addr any_host(struct world *world, unsigned link)
 static void check_sent(void *context, const struct control_packet *packet)
 {
     const struct world *world = context;
+    const struct membership_codec *codec = family == FAMILY_IPV4 ? &igmp_codec : &mld_codec;
     struct membership_message query;
     struct cbt_message message;
 
     require(packet->link < LINKS && linkset_has(&world->present, packet->link));
-    require(packet->size + 20 <= world->links[packet->link].mtu);
+    require(packet->size + (family == FAMILY_IPV4 ? 20 : 40) <= world->links[packet->link].mtu);
     if (packet->protocol == CONTROL_CBT)
-        require(wire_decode(FAMILY_IPV4, packet->data, packet->size, &message) == PROTO_OK);
+        require(wire_decode(family, packet->data, packet->size, &message) == PROTO_OK);
     else
-        require(igmp_codec.decode(packet->data, packet->size, &query) == PROTO_OK);
+        require(codec->decode(packet->data, packet->size, &query) == PROTO_OK);
 }
 
 static void find_route(void *context, const struct addr *destination, struct route *route)
@@ -75,6 +102,15 @@ static void find_route(void *context, const struct addr *destination, struct rou
     *route = world->route;
     if (route->kind == ROUTE_VIA && !linkset_has(&world->present, route->paths[0].link))
         *route = (struct route){.kind = ROUTE_OTHER_INTERFACE};
+}
+
+static bool find_source(void *context, const struct addr *destination, struct addr *source)
+{
+    const struct world *world = context;
+
+    (void)destination;
+    *source = host_address(0, OWN_HOST);
+    return linkset_has(&world->present, 0);
 }
 
 static int set_forwarding(void *context, const struct addr *group, const struct forwarding *entry)
@@ -132,10 +168,11 @@ static void set_link(struct world *world, link_id id)
 {
     struct link_config *config = &world->links[id];
 
-    *config = (struct link_config){.address = host_address(id, OWN_HOST), .on_link_count = 1};
-    config->on_link[0] = prefix_of(&config->address, 24);
+    *config =
+        (struct link_config){.address = either_address(world, id, OWN_HOST), .on_link_count = 1};
+    config->on_link[0] = (struct prefix){host_address(id, 0), address_bits() - 8};
     config->kind = choose(world, LINK_NON_MULTICAST + 1);
-    config->peer = config->kind == LINK_NON_MULTICAST ? any_host(world, id) : addr_any(FAMILY_IPV4);
+    config->peer = config->kind == LINK_NON_MULTICAST ? any_host(world, id) : addr_any(family);
     config->mtu = 1500;
     config->preference = (uint8_t)(DEFAULT_PREFERENCE - choose(world, DEFAULT_PREFERENCE));
     config->passive = choose(world, 8) == 7;
@@ -152,6 +189,7 @@ static void remove_link(struct world *world, link_id id)
 static void receive(struct world *world, link_id id, struct control_packet packet)
 {
     packet.link = id;
+    packet.ttl = 1;
     packet.source = any_host(world, id);
     packet.destination =
         choose(world, 2) ? host_address(id, OWN_HOST) : *router_all_routers(world->router);
@@ -160,7 +198,7 @@ static void receive(struct world *world, link_id id, struct control_packet packe
 
 static void receive_cbt(struct world *world, link_id id)
 {
-    uint8_t bytes[64], list[4 * GROUPS];
+    uint8_t bytes[128], list[sizeof(struct addr) * GROUPS];
     struct cbt_message message = {.type = choose(world, CBT_BOOTSTRAP), .groups = list};
 
     message.group = group_address(choose(world, GROUPS));
@@ -172,13 +210,12 @@ static void receive_cbt(struct world *world, link_id id)
         message.group_count = choose(world, GROUPS + 1);
     for (size_t i = 0; i < message.group_count; i++) {
         struct addr group =
-            choose(world, 8) == 7 ? addr_any(FAMILY_IPV4) : group_address(choose(world, GROUPS));
+            choose(world, 8) == 7 ? addr_any(family) : group_address(choose(world, GROUPS));
 
-        memcpy(list + 4 * i, addr_wire(&group), 4);
+        memcpy(list + family_addr_size(family) * i, addr_wire(&group), family_addr_size(family));
     }
-    wire_encode(FAMILY_IPV4, &message, bytes);
-    receive(world, id,
-            (struct control_packet){.data = bytes, .size = wire_size(FAMILY_IPV4, &message)});
+    wire_encode(family, &message, bytes);
+    receive(world, id, (struct control_packet){.data = bytes, .size = wire_size(family, &message)});
 }
 
 static void receive_bootstrap(struct world *world, link_id id)
@@ -187,11 +224,12 @@ static void receive_bootstrap(struct world *world, link_id id)
     struct bootstrap_header header = {.tag = (uint16_t)choose(world, 16),
                                       .bsr.address = host_address(LINKS, 1 + choose(world, 2))};
     struct cbt_message message = {.type = CBT_BOOTSTRAP, .body = writer.body};
-    uint8_t bytes[128];
+    uint8_t bytes[256];
 
     bootstrap_write(&writer, &header, sizeof(bytes) - CBT_HEADER_SIZE);
     for (unsigned left = choose(world, 4); left > 0; left--) {
-        struct bootstrap_item item = {.groups = {group_address(choose(world, GROUPS)), 32}};
+        struct bootstrap_item item = {
+            .groups = {group_address(choose(world, GROUPS)), address_bits()}};
 
         item.total = (uint8_t)choose(world, 3);
         item.core = host_address(LINKS, 1 + choose(world, 2));
@@ -199,9 +237,8 @@ static void receive_bootstrap(struct world *world, link_id id)
         bootstrap_write_item(&writer, &item);
     }
     message.body_size = writer.size;
-    wire_encode(FAMILY_IPV4, &message, bytes);
-    receive(world, id,
-            (struct control_packet){.data = bytes, .size = wire_size(FAMILY_IPV4, &message)});
+    wire_encode(family, &message, bytes);
+    receive(world, id, (struct control_packet){.data = bytes, .size = wire_size(family, &message)});
 }
 
 static void receive_igmp(struct world *world, link_id id)
@@ -219,18 +256,38 @@ static void receive_igmp(struct world *world, link_id id)
     free(sealed);
 }
 
+static void receive_mld(struct world *world, link_id id)
+{
+    static const uint8_t types[] = {131, 132, 130, 143};
+    uint8_t type = types[choose(world, sizeof(types))], group = (uint8_t)choose(world, GROUPS);
+    uint8_t code = (uint8_t)choose(world, 256);
+    uint8_t older[24] = {type, [4] = code, [8] = 0xff, 0x0e, [23] = group};
+    uint8_t version2[28] = {type, [7] = 1, [8] = code % 8, [12] = 0xff, 0x0e, [27] = group};
+
+    receive(world, id,
+            (struct control_packet){.protocol = CONTROL_MEMBERSHIP,
+                                    .data = type == 143 ? version2 : older,
+                                    .size = type == 143 ? sizeof(version2) : sizeof(older)});
+}
+
+static void receive_membership(struct world *world, link_id id)
+{
+    (family == FAMILY_IPV4 ? receive_igmp : receive_mld)(world, id);
+}
+
 static void change_route(struct world *world, link_id id)
 {
     static const enum route_kind kinds[] = {ROUTE_VIA, ROUTE_LOCAL, ROUTE_NONE};
 
     world->route = (struct route){.kind = kinds[choose(world, 3)], .path_count = 1};
-    world->route.paths[0] = (struct route_path){id, host_address(id, 1 + 2 * choose(world, 2))};
+    world->route.paths[0] =
+        (struct route_path){id, either_address(world, id, 1 + 2 * choose(world, 2))};
     router_routes_changed(world->router, world->now);
 }
 
 static void change_core(struct world *world, link_id id)
 {
-    struct core_mapping mapping = {prefix_all_groups(FAMILY_IPV4), host_address(LINKS, 1 + id), 0};
+    struct core_mapping mapping = {prefix_all_groups(family), host_address(LINKS, 1 + id), 0};
 
     require(router_set_cores(world->router, world->now, &mapping, id < 2) == 0);
 }
@@ -285,19 +342,23 @@ static void check_that_all_state_goes(struct world *world)
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     static void (*const events[])(struct world *, link_id) = {
-        receive_cbt, receive_cbt,  receive_cbt, receive_igmp,  wait_a_while,   set_link,
-        remove_link, change_route, change_core, change_member, change_failure, receive_bootstrap,
+        receive_cbt,  receive_cbt,   receive_cbt,    receive_membership,
+        wait_a_while, set_link,      remove_link,    change_route,
+        change_core,  change_member, change_failure, receive_bootstrap,
     };
     struct world world = {
         .input = data, .end = data + (size < LONGEST_INPUT ? size : LONGEST_INPUT), .now = SECOND};
     struct host host = {.context = &world,
                         .send = check_sent,
                         .find_route = find_route,
+                        .find_source = find_source,
                         .set_forwarding = set_forwarding,
                         .set_dr = set_dr,
                         .event = check_event};
-    struct router_config config = {.family = FAMILY_IPV4, .max_groups = GROUPS - 1};
+    struct router_config config = {.family = choose(&world, FAMILY_COUNT),
+                                   .max_groups = GROUPS - 1};
 
+    family = config.family;
     world.router = router_new(&config, &host, world.now);
     require(world.router != NULL);
     for (unsigned id = 0; id < LINKS; id++)

@@ -1,4 +1,4 @@
-/* The IGMP messages that hosts send, built without the codec under test. */
+/* What hosts send, built without the codecs. An IPv6 group gives the like message of MLD. */
 #ifndef TESTS_UNIT_IGMP_MESSAGES_H
 #define TESTS_UNIT_IGMP_MESSAGES_H
 

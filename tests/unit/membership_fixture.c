@@ -14,13 +14,13 @@ static void record_query(void *context, const struct control_packet *packet)
     (void)context;
     assert_int_equal(packet->protocol, CONTROL_MEMBERSHIP);
     assert_true(addr_equal(&packet->source, &lan.config.address));
-    assert_fault(igmp_codec.decode(packet->data, packet->size, &message), PROTO_OK);
+    assert_fault(lan.codec->decode(packet->data, packet->size, &message), PROTO_OK);
     assert_int_equal(message.kind, MEMBERSHIP_QUERY);
     if (query->dialect == DIALECT_SOURCES)
         snprintf(rest, sizeof(rest), " qrv %u qqi %u%s", query->robustness,
                  (unsigned)(query->interval / SECOND), query->suppress ? " S" : "");
     transcript_add(&lan.queries, "%s v%d %s %ums%s", addr_text(&packet->destination).text,
-                   query->dialect, addr_text(&query->group).text,
+                   query->dialect - lan.codec->first_dialect + 1, addr_text(&query->group).text,
                    (unsigned)(query->max_response / MILLISECOND), rest);
 }
 
@@ -41,20 +41,35 @@ static bool record_change(void *context, link_id link, const struct addr *group,
     return !lan.refuse_members;
 }
 
-int membership_setup(void **state)
+static int set_up(const struct membership_codec *codec, const char *address, const char *subnet)
 {
-    (void)state;
     lan = (struct membership_fixture){
-        .env = {.host = {.send = record_query, .event = record_event}, .now = 1000 * SECOND},
-        .config = {.address = ip(SELF),
-                   .peer = ip("0.0.0.0"),
-                   .on_link = {network("10.0.0.0/24")},
+        .env = {.host = {.send = record_query, .event = record_event},
+                .family = codec->family,
+                .now = 1000 * SECOND},
+        .codec = codec,
+        .ttl = 1,
+        .config = {.address = ip(address),
+                   .peer = addr_any(codec->family),
+                   .on_link = {network(subnet)},
                    .on_link_count = 1,
                    .mtu = 1500},
     };
     intervals_complete(&lan.env.intervals);
     lan.membership = membership_new(&lan.env, record_change, NULL);
     return lan.membership ? 0 : -1;
+}
+
+int membership_setup(void **state)
+{
+    (void)state;
+    return set_up(&igmp_codec, SELF, "10.0.0.0/24");
+}
+
+int mld_setup(void **state)
+{
+    (void)state;
+    return set_up(&mld_codec, "fe80::5", "2001:db8::/64");
 }
 
 int membership_teardown(void **state)
@@ -95,8 +110,8 @@ void pass_time(usec_t duration)
 void hear(const char *source, struct bytes message)
 {
     uint8_t *data = exact_copy(message.data, message.size);
-    struct control_packet packet = {CONTROL_MEMBERSHIP, LAN,  1,           ip(source),
-                                    ip("224.0.0.22"),   data, message.size};
+    struct control_packet packet = {CONTROL_MEMBERSHIP,   LAN,  lan.ttl,     ip(source),
+                                    lan.codec->all_hosts, data, message.size};
 
     membership_receive(lan.membership, &packet);
     free(data);
@@ -115,13 +130,13 @@ void hear_query(const char *source, struct query query)
 {
     struct bytes bytes;
 
-    bytes.size = igmp_codec.encode_query(&query, bytes.data);
+    bytes.size = lan.codec->encode_query(&query, bytes.data);
     hear(source, bytes);
 }
 
 void hear_general_query(const char *source, enum dialect dialect)
 {
-    hear_query(source, query_of(dialect, "0.0.0.0"));
+    hear_query(source, query_of(dialect, lan.env.family == FAMILY_IPV4 ? "0.0.0.0" : "::"));
 }
 
 bool is_member(const char *group)

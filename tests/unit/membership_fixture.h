@@ -1,7 +1,8 @@
 /*
- * The membership module alone, in virtual time, as 10.0.0.5 on the link 10.0.0.0/24.
+ * The membership module alone, in virtual time, as 10.0.0.5 on the link 10.0.0.0/24, or for MLD as
+ * fe80::5 on 2001:db8::/64.
  *
- * Queries are recorded as "DESTINATION vVERSION GROUP RESPONSEms", then for version 3
+ * Queries are recorded as "DESTINATION vVERSION GROUP RESPONSEms", then for the newest
  * " qrv N qqi SECONDS" and " S" if that flag is set. The listener's calls are "+GROUP" and
  * "-GROUP".
  */
@@ -11,6 +12,7 @@
 #include "igmp_messages.h"
 #include "proto/igmp.h"
 #include "proto/membership.h"
+#include "proto/mld.h"
 #include "transcript.h"
 
 #define SELF "10.0.0.5"
@@ -31,11 +33,14 @@ extern struct membership_fixture {
     struct env env;
     struct link_config config;
     struct membership *membership;
+    const struct membership_codec *codec;
+    uint8_t ttl; /* of what is heard */
     bool refuse_members;
     struct transcript queries, changes, events;
 } lan;
 
 int membership_setup(void **state);
+int mld_setup(void **state);
 int membership_teardown(void **state);
 #define MEMBERSHIP_TEST(name) \
     cmocka_unit_test_setup_teardown(name, membership_setup, membership_teardown)

@@ -7,6 +7,11 @@ enum {
     LONGEST_PRINTED_LIST = 4
 };
 
+#define GLOBAL_SUFFIX "/global"
+#define ALL_CBT_ROUTERS "224.0.0.15"
+
+enum family family_in_use;
+
 static const struct {
     const char *name, *address;
 } names[] = {
@@ -31,17 +36,60 @@ const char *link_name(link_id link)
 
 link_id link_of(const struct addr *addr)
 {
-    assert_in_range(addr_wire(addr)[2], 1, LINK_COUNT);
-    return addr_wire(addr)[2] - 1;
+    assert_in_range(addr->bytes[14], 1, LINK_COUNT);
+    return addr->bytes[14] - 1;
+}
+
+static struct addr ending_like(const char *start, struct addr end)
+{
+    struct addr addr = ip(start);
+
+    memcpy(addr.bytes + 12, end.bytes + 12, 4);
+    return addr;
+}
+
+struct addr global_of(struct addr addr)
+{
+    return addr_is_link_local(&addr) ? ending_like("2001:db8::", addr) : addr;
+}
+
+static struct addr in_family(const char *text)
+{
+    struct addr addr = ip(text);
+    struct prefix links = network("10.0.0.0/16");
+
+    if (family_in_use == FAMILY_IPV4 || addr_family(&addr) == FAMILY_IPV6)
+        return addr;
+    if (strcmp(text, ALL_CBT_ROUTERS) == 0)
+        return ip("ff02::114");
+    if (addr_is_unicast(&addr))
+        return ending_like(prefix_contains(&links, &addr) ? "fe80::" : "2001:db8::", addr);
+    if (addr_is_any(&addr))
+        return ip("::");
+    return ending_like(addr_is_routable_group(&addr) ? "ff0e::" : "ff02::", addr);
 }
 
 struct addr named(const char *name)
 {
+    size_t length = strcspn(name, "/");
+
     for (size_t i = 0; i < COUNT_OF(names); i++) {
-        if (strcmp(names[i].name, name) == 0)
-            return ip(names[i].address);
+        if (strlen(names[i].name) != length || strncmp(names[i].name, name, length) != 0)
+            continue;
+
+        struct addr addr = in_family(names[i].address);
+
+        return strcmp(name + length, GLOBAL_SUFFIX) == 0 ? global_of(addr) : addr;
     }
-    return ip(name);
+    return in_family(name);
+}
+
+struct prefix named_prefix(const char *text)
+{
+    struct prefix prefix = network(text);
+
+    return (struct prefix){in_family(addr_text(&prefix.addr).text),
+                           prefix.length + (family_in_use == FAMILY_IPV6 ? 96 : 0)};
 }
 
 void add_word(struct words *words, const char *format, ...)
@@ -57,9 +105,11 @@ void add_word(struct words *words, const char *format, ...)
     assert_true(used < sizeof(words->text) - 1);
 }
 
-struct words name_of(const struct addr *addr)
+/* Says nothing of the address's scope. */
+static struct words bare_name_of(const struct addr *addr)
 {
-    struct addr_text address = addr_text(addr);
+    struct addr short_form = addr_from_wire(FAMILY_IPV4, addr->bytes + 12);
+    struct addr_text address = addr_text(&short_form);
     const char *name = address.text;
     struct words words = {""};
 
@@ -69,6 +119,36 @@ struct words name_of(const struct addr *addr)
     }
     add_word(&words, "%s", name);
     return words;
+}
+
+struct words name_of(const struct addr *addr)
+{
+    struct words bare = bare_name_of(addr), words = {""};
+    struct addr usual = named(bare.text), global = global_of(usual);
+
+    if (addr_equal(addr, &usual))
+        return bare;
+    if (addr_equal(addr, &global))
+        add_word(&words, "%s" GLOBAL_SUFFIX, bare.text);
+    else
+        add_word(&words, "%s", addr_text(addr).text);
+    return words;
+}
+
+static struct words originator_in_words(const struct addr *origin)
+{
+    struct words words = {""};
+
+    if (!addr_is_link_local(origin))
+        return bare_name_of(origin);
+    add_word(&words, "%s", addr_text(origin).text);
+    return words;
+}
+
+/* A link-local one must be written out. */
+static struct addr originator_named(const char *word)
+{
+    return strchr(word, ':') ? ip(word) : global_of(named(word));
 }
 
 static char *next_word(char **rest)
@@ -112,7 +192,7 @@ struct bytes message_from_words(const char *text, const struct addr *sender)
     if (message.type == CBT_JOIN_REQUEST)
         message.core = named(next_word(&rest));
     if (is_join_or_ack(message.type)) {
-        message.origin = named(next_word(&rest));
+        message.origin = originator_named(next_word(&rest));
         tail = hex(rest ? rest : "");
         message.options_size = tail.size;
     } else {
@@ -122,8 +202,8 @@ struct bytes message_from_words(const char *text, const struct addr *sender)
             append_addr(&tail, addr_text(&group).text);
         }
     }
-    encoded.size = wire_size(FAMILY_IPV4, &message);
-    wire_encode(FAMILY_IPV4, &message, encoded.data);
+    encoded.size = wire_size(family_in_use, &message);
+    wire_encode(family_in_use, &message, encoded.data);
     return encoded;
 }
 
@@ -134,7 +214,7 @@ static void add_list(struct words *words, const struct cbt_message *message)
         return;
     }
     for (size_t i = 0; i < message->group_count; i++) {
-        struct addr group = wire_group_at(FAMILY_IPV4, message, i);
+        struct addr group = wire_group_at(family_in_use, message, i);
 
         add_word(words, "%s", name_of(&group).text);
     }
@@ -152,7 +232,7 @@ struct words message_in_words(const struct cbt_message *message)
     if (message->type == CBT_JOIN_REQUEST)
         add_word(&words, "%s", name_of(&message->core).text);
     if (is_join_or_ack(message->type))
-        add_word(&words, "%s", name_of(&message->origin).text);
+        add_word(&words, "%s", originator_in_words(&message->origin).text);
     for (size_t i = 0; i < message->options_size; i++)
         add_word(&words, "%02x", message->options[i]);
     add_list(&words, message);

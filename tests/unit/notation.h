@@ -11,6 +11,10 @@
  * than it, and the rest higher. The groups are G and G2, and * is the wildcard. Any other address
  * is written as usual.
  *
+ * In IPv6 the same words stand for addresses that end in those four bytes: link-local ones on the
+ * four links, and global ones elsewhere and as a join's originator. "parent/global" is the other
+ * address of a router on a link.
+ *
  *     HELLO preference              QUIT group       REPLY group...
  *     JOIN group core originator    ECHO             FLUSH group...
  *     ACK group originator
@@ -36,9 +40,15 @@ struct words {
     char text[128];
 };
 
+extern enum family family_in_use;
+
 const char *link_name(link_id link);
 link_id link_of(const struct addr *addr);
+/* The global address of a router on a link. In IPv4 it has no other. */
+struct addr global_of(struct addr addr);
 struct addr named(const char *name);
+/* From an IPv4 prefix. */
+struct prefix named_prefix(const char *text);
 struct words name_of(const struct addr *addr);
 
 /* QUIT, ECHO and REPLY get `sender` as their originating router. */

@@ -4,10 +4,11 @@
 #include <stdlib.h>
 #include <sys/param.h>
 
+#include "igmp_messages.h"
+
 enum {
     GROUP_RECORDS = 16384,
     FIRST_NUMBERED_GROUP = 1024,
-    IP_HEADER_SIZE = 20,
 };
 
 struct group_record {
@@ -21,7 +22,7 @@ struct router_fixture fixture;
 
 static struct group_record *record_of(struct addr group)
 {
-    unsigned index = (unsigned)addr_wire(&group)[2] << 8 | addr_wire(&group)[3];
+    unsigned index = (unsigned)group.bytes[14] << 8 | group.bytes[15];
 
     assert_true(index < GROUP_RECORDS);
     return &fixture.groups[index];
@@ -34,9 +35,9 @@ static void check_packet(const struct control_packet *packet, const struct cbt_m
 
     assert_false(link->passive);
     assert_true(addr_equal(&packet->source, &link->address));
-    assert_true(IP_HEADER_SIZE + packet->size <= link->mtu);
+    assert_true(BY_FAMILY(20, 40) + packet->size <= link->mtu);
     if (addr_is_multicast(&packet->destination)) {
-        assert_addr(&packet->destination, "224.0.0.15");
+        assert_addr(&packet->destination, BY_FAMILY("224.0.0.15", "ff02::114"));
         assert_int_not_equal(link->kind, LINK_NON_MULTICAST);
     } else {
         assert_int_equal(link_of(&packet->destination), packet->link);
@@ -52,7 +53,7 @@ static void fake_send(void *context, const struct control_packet *packet)
     (void)context;
     if (packet->protocol != CONTROL_CBT)
         return;
-    assert_fault(wire_decode(FAMILY_IPV4, packet->data, packet->size, &message), PROTO_OK);
+    assert_fault(wire_decode(family_in_use, packet->data, packet->size, &message), PROTO_OK);
     if (packet->link == LINK_NONE) {
         if (fixture.on_routed)
             fixture.on_routed(packet, &message);
@@ -60,7 +61,7 @@ static void fake_send(void *context, const struct control_packet *packet)
     }
     check_packet(packet, &message);
     for (size_t i = 0; i < message.group_count; i++)
-        record_of(wire_group_at(FAMILY_IPV4, &message, i))->times_listed++;
+        record_of(wire_group_at(family_in_use, &message, i))->times_listed++;
     fixture.cache_at_last_send = (struct words){""};
     add_word(&fixture.cache_at_last_send, "%s", cache_entry("G"));
 
@@ -83,8 +84,8 @@ static bool fake_find_source(void *context, const struct addr *destination, stru
 {
     (void)context;
     (void)destination;
-    *source = fixture.links[UP].address;
-    return true;
+    *source = global_of(fixture.links[fixture.route.paths[0].link].address);
+    return !fixture.lacks_source;
 }
 
 static struct words entry_in_words(const struct forwarding *entry)
@@ -135,6 +136,19 @@ static void fake_event(void *context, const struct proto_event *event)
     transcript_add(&fixture.events, "%s", event_name(event->type));
 }
 
+void remember_in_fixture(void *context, const struct cbt_memory_key *key,
+                         const union cbt_memory_value *value)
+{
+    (void)context;
+    for (size_t i = 0; i < fixture.row_count; i++) {
+        if (memcmp(&fixture.rows[i].key, key, sizeof(*key)) == 0)
+            fixture.rows[i] = fixture.rows[--fixture.row_count];
+    }
+    assert_true(fixture.row_count < COUNT_OF(fixture.rows));
+    if (value)
+        fixture.rows[fixture.row_count++] = (struct cbt_memory){*key, *value};
+}
+
 /* Starting */
 
 static struct route route_of(enum route_kind kind, const char *next_hop)
@@ -155,6 +169,7 @@ int router_setup(void **state)
 
     (void)state;
     fixture = (struct router_fixture){
+        .config.family = family_in_use,
         .route = route_of(ROUTE_VIA, "parent"),
         .other_dr = {[UP] = "parent"},
         .now = 1000 * SECOND,
@@ -163,15 +178,20 @@ int router_setup(void **state)
     };
     memcpy(fixture.config.seed, &seed, sizeof(seed));
     for (unsigned link = 0; link < LINK_COUNT; link++) {
-        struct addr address = addr_ipv4(0x0a000005 | (link + 1U) << 8);
+        struct words own = {""};
 
-        fixture.links[link] = (struct link_config){.address = address,
-                                                   .peer = named("*"),
-                                                   .on_link = {prefix_of(&address, 24)},
-                                                   .on_link_count = 1,
-                                                   .mtu = 1500,
-                                                   .preference = DEFAULT_PREFERENCE,
-                                                   .passive = link == HOSTS};
+        add_word(&own, "me@%s", link_name(link));
+
+        struct addr address = named(own.text), global = global_of(address);
+
+        fixture.links[link] =
+            (struct link_config){.address = address,
+                                 .peer = named("*"),
+                                 .on_link = {prefix_of(&global, BY_FAMILY(24, 120))},
+                                 .on_link_count = 1,
+                                 .mtu = 1500,
+                                 .preference = DEFAULT_PREFERENCE,
+                                 .passive = link == HOSTS};
     }
     return fixture.groups ? 0 : -1;
 }
@@ -183,6 +203,15 @@ int router_teardown(void **state)
     forget_output();
     free(fixture.groups);
     return 0;
+}
+
+int run_in_both_families(const struct CMUnitTest *tests, size_t count)
+{
+    int failed = 0;
+
+    for (family_in_use = FAMILY_IPV4; family_in_use < FAMILY_COUNT; family_in_use++)
+        failed += _cmocka_run_group_tests(family_name(family_in_use), tests, count, NULL, NULL);
+    return failed;
 }
 
 void create_router(void)
@@ -323,6 +352,15 @@ void unicast_from(const char *sender, const char *message)
             message_from_words(message, &source));
 }
 
+void host_reports(const char *group, bool present)
+{
+    struct addr address = named(group);
+    struct addr_text text = addr_text(&address);
+
+    deliver(CONTROL_MEMBERSHIP, HOSTS, "host", present ? group : "224.0.0.2",
+            present ? v2_report(text.text) : v2_leave(text.text));
+}
+
 void set_member(link_id link, const char *group, bool present)
 {
     struct addr address = named(group);
@@ -333,7 +371,7 @@ void set_member(link_id link, const char *group, bool present)
 
 void set_core(const char *core)
 {
-    struct core_mapping mapping = {prefix_all_groups(FAMILY_IPV4), named(core ? core : "*"), 0};
+    struct core_mapping mapping = {prefix_all_groups(family_in_use), named(core ? core : "*"), 0};
 
     assert_int_equal(router_set_cores(fixture.router, fixture.now, &mapping, core ? 1 : 0), 0);
 }
@@ -347,8 +385,10 @@ void set_route(enum route_kind kind, const char *next_hop)
 struct words numbered_group(unsigned number)
 {
     struct addr group = addr_ipv4(0xef010000 + FIRST_NUMBERED_GROUP + number);
+    struct words words = {""};
 
-    return name_of(&group);
+    add_word(&words, "%s", addr_text(&group).text);
+    return words;
 }
 
 /* Output */

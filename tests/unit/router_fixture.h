@@ -37,6 +37,7 @@ extern struct router_fixture {
     const char *other_dr[LINK_COUNT]; /* sends HELLO 0 on that LAN every HELLO_INTERVAL */
     int cache_error;                  /* what set_forwarding() returns */
     bool cache_is_full;               /* it takes only removals */
+    bool lacks_source;                /* find_source() fails */
     void (*on_routed)(const struct control_packet *packet, const struct cbt_message *message);
     void (*remember)(void *context, const struct cbt_memory_key *key,
                      const union cbt_memory_value *value);
@@ -47,11 +48,19 @@ extern struct router_fixture {
     struct transcript sent, hellos, events;
     struct words cache_at_last_send; /* of G */
     struct group_record *groups;
+    struct cbt_memory rows[32];
+    size_t row_count;
 } fixture;
 
 int router_setup(void **state);
 int router_teardown(void **state);
 #define ROUTER_TEST(name) cmocka_unit_test_setup_teardown(name, router_setup, router_teardown)
+int run_in_both_families(const struct CMUnitTest *tests, size_t count);
+#define BY_FAMILY(ipv4, ipv6) (family_in_use == FAMILY_IPV4 ? (ipv4) : (ipv6))
+
+/* For `remember`: keeps `rows`. */
+void remember_in_fixture(void *context, const struct cbt_memory_key *key,
+                         const union cbt_memory_value *value);
 
 /* Starting */
 
@@ -74,6 +83,8 @@ void deliver(enum control_protocol protocol, link_id link, const char *source,
              const char *destination, struct bytes bytes);
 void multicast_from(const char *sender, const char *message);
 void unicast_from(const char *sender, const char *message);
+/* By IGMPv2 or MLDv1. */
+void host_reports(const char *group, bool present);
 /* A permanent member. */
 void set_member(link_id link, const char *group, bool present);
 void set_core(const char *core); /* NULL for none */

@@ -302,5 +302,5 @@ int main(void)
         ROUTER_TEST(on_a_lan_a_listed_group_may_be_a_siblings),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

@@ -171,5 +171,5 @@ int main(void)
         ROUTER_TEST(without_multicast_each_child_is_flushed_by_unicast),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

@@ -313,5 +313,5 @@ int main(void)
         ROUTER_TEST(a_link_without_multicast_or_a_known_peer_greets_nobody),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

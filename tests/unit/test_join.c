@@ -1,5 +1,4 @@
 /* JOIN_REQUEST and JOIN_ACK: RFC 2189 sections 4.2 and 4.3. */
-#include "igmp_messages.h"
 #include "router_fixture.h"
 
 static void start_joining(void)
@@ -29,10 +28,10 @@ static void a_hosts_report_starts_a_join_and_its_leave_a_quit(void **state)
 {
     (void)state;
     start_router();
-    deliver(CONTROL_MEMBERSHIP, HOSTS, "host", "G", v2_report("239.1.1.1"));
+    host_reports("G", true);
     expect_sent("up: JOIN G core me@up");
     multicast_from("parent", "ACK G me@up");
-    deliver(CONTROL_MEMBERSHIP, HOSTS, "host", "224.0.0.2", v2_leave("239.1.1.1"));
+    host_reports("G", false);
     expect_sent_after(2 * SECOND, "up: QUIT G");
 }
 
@@ -380,5 +379,5 @@ int main(void)
         ROUTER_TEST(without_multicast_joins_and_acks_are_unicast_to_each_neighbour),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

@@ -394,5 +394,5 @@ int main(void)
         ROUTER_TEST(a_join_for_another_core_has_a_borrowed_cores_children_probed),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

@@ -1,7 +1,6 @@
 /* Bad input, full tables and long lists. */
 #include <errno.h>
 
-#include "igmp_messages.h"
 #include "router_fixture.h"
 
 enum {
@@ -58,11 +57,27 @@ static void start_with_many_groups(void)
     expect_nothing_sent();
 }
 
-static void malformed_messages_are_counted_and_change_nothing(void **state)
+#define G6 " ff0e0000 00000000 00000000 00000002"
+#define ROUTER6 " 20010db8 00000000 00000000 00000001"
+#define LINK_LOCAL6 " fe800000 00000000 00000000 00000001"
+#define ANY6 " 00000000 00000000 00000000 00000000"
+
+static void send_malformed_ipv6(void)
 {
-    (void)state;
-    start_router();
-    join_for_child();
+    assert_malformed(PROTO_CBT_TRUNCATED, sealed("2310 0000" G6 " 0a000203"));
+    assert_malformed(PROTO_CBT_BAD_ADDRESS_LENGTH, sealed("2004 0000 00000000"));
+    assert_malformed(PROTO_CBT_BAD_CHECKSUM, hex("2010 dfee 00000000"));
+    assert_malformed(PROTO_CBT_BAD_LIST, sealed("2510 0000" LINK_LOCAL6 G6 " ff0e0000"));
+    assert_malformed(PROTO_CBT_BAD_GROUP, sealed("2610 0000 ff020000 00000000 00000000 00000002"));
+    assert_malformed(PROTO_CBT_BAD_GROUP, sealed("2610 0000 ff3e0000 00000000 00000000 80000002"));
+    assert_malformed(PROTO_CBT_BAD_ROUTER, sealed("2110 0000" G6 ROUTER6 ANY6));
+    assert_malformed(PROTO_CBT_BAD_ROUTER, sealed("2110 0000" G6 LINK_LOCAL6 ROUTER6));
+    assert_malformed(PROTO_CBT_BAD_ROUTER, sealed("2710 0000 1234 7e40 0200" LINK_LOCAL6));
+    assert_malformed(PROTO_JOIN_WILDCARD, sealed("2110 0000" ANY6 ROUTER6 ROUTER6));
+}
+
+static void send_malformed_ipv4(void)
+{
     assert_malformed(PROTO_CBT_TRUNCATED, hex(""));
     assert_malformed(PROTO_CBT_TRUNCATED, sealed("2304 0000 ef010101"));
     assert_malformed(PROTO_CBT_BAD_VERSION, sealed("1004 0000 00000000"));
@@ -76,15 +91,24 @@ static void malformed_messages_are_counted_and_change_nothing(void **state)
     assert_malformed(PROTO_JOIN_WILDCARD, sealed("2104 0000 00000000 0a090909 0a000203"));
 }
 
+static void malformed_messages_are_counted_and_change_nothing(void **state)
+{
+    (void)state;
+    start_router();
+    join_for_child();
+    BY_FAMILY(send_malformed_ipv4, send_malformed_ipv6)();
+}
+
 static void messages_from_or_to_the_wrong_address_change_nothing(void **state)
 {
-    struct bytes join = sealed("2104 0000 ef010102 0a090909 0a000207");
+    struct addr child = named("child");
+    struct bytes join = message_from_words("JOIN G2 core child", &child);
 
     (void)state;
     start_router();
     join_for_child();
     assert_refused(PROTO_CBT_BAD_SOURCE, "leaf", "me@down", join);
-    assert_refused(PROTO_CBT_BAD_SOURCE, "parent", "224.0.0.15", join);
+    assert_refused(PROTO_CBT_BAD_SOURCE, "parent/global", "224.0.0.15", join);
     assert_refused(PROTO_CBT_BAD_SOURCE, "me@down", "224.0.0.15", join);
     assert_refused(PROTO_CBT_BAD_SOURCE, "*", "224.0.0.15", join);
     assert_refused(PROTO_CBT_BAD_DESTINATION, "child", "224.0.0.1", join);
@@ -117,7 +141,7 @@ static void a_group_past_the_limit_is_refused_however_it_comes(void **state)
     join_for_members();
     multicast_from("child", "JOIN G2 core leaf");
     multicast_from("rival", "REPLY G2");
-    deliver(CONTROL_MEMBERSHIP, HOSTS, "host", "G2", v2_report("239.1.1.2"));
+    host_reports("G2", true);
     assert_int_equal(router_set_permanent_member(fixture.router, fixture.now, HOSTS, &second, true),
                      -ENOSPC);
     expect_nothing_sent();
@@ -178,8 +202,9 @@ static void a_long_reply_is_split_at_the_mtu(void **state)
     start_with_many_groups();
     multicast_from("child", "ECHO");
     advance(HOLDTIME + SECOND);
-    assert_int_equal(take_sent("down: REPLY 368 groups"), 27);
-    expect_sent("down: REPLY 64 groups");
+    assert_int_equal(take_sent(BY_FAMILY("down: REPLY 368 groups", "down: REPLY 90 groups")),
+                     BY_FAMILY(27, 111));
+    expect_sent(BY_FAMILY("down: REPLY 64 groups", "down: REPLY 10 groups"));
     assert_each_listed_once();
 }
 
@@ -191,8 +216,9 @@ static void a_long_flush_is_split_at_the_mtu_of_the_moment(void **state)
     apply_link(DOWN);
     multicast_from("parent", "FLUSH *");
     advance(SECOND);
-    assert_int_equal(take_sent("down: FLUSH 314 groups"), 31);
-    expect_sent("down: FLUSH 266 groups");
+    assert_int_equal(take_sent(BY_FAMILY("down: FLUSH 314 groups", "down: FLUSH 77 groups")),
+                     BY_FAMILY(31, 129));
+    expect_sent(BY_FAMILY("down: FLUSH 266 groups", "down: FLUSH 67 groups"));
     assert_each_listed_once();
     assert_int_equal(router_group_count(fixture.router), 0);
 }
@@ -226,5 +252,5 @@ int main(void)
         ROUTER_TEST(a_burst_of_joins_is_paced_and_a_hello_overtakes_it),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

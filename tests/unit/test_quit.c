@@ -341,5 +341,5 @@ int main(void)
         ROUTER_TEST(without_multicast_a_link_stays_until_its_last_child_quits),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

@@ -15,8 +15,6 @@ static struct cores {
         unsigned probes, to_lose;
     } best, second;
     unsigned answers;
-    struct cbt_memory rows[32];
-    size_t row_count;
 } far;
 
 static void hear_routed(const struct control_packet *packet, const struct cbt_message *message)
@@ -27,7 +25,7 @@ static void hear_routed(const struct control_packet *packet, const struct cbt_me
     assert_true(addr_equal(&message->origin, &packet->source));
     assert_int_equal(message->group_count, 0);
     if (message->type == CBT_ECHO_REPLY) {
-        assert_addr(&packet->source, "10.0.2.5");
+        assert_string_equal(name_of(&packet->source).text, BY_FAMILY("me@down", "me@down/global"));
         far.answers++;
         return;
     }
@@ -37,24 +35,11 @@ static void hear_routed(const struct control_packet *packet, const struct cbt_me
     core->to_lose -= core->to_lose > 0;
 }
 
-static void keep_row(void *context, const struct cbt_memory_key *key,
-                     const union cbt_memory_value *value)
-{
-    (void)context;
-    for (size_t i = 0; i < far.row_count; i++) {
-        if (memcmp(&far.rows[i].key, key, sizeof(*key)) == 0)
-            far.rows[i] = far.rows[--far.row_count];
-    }
-    assert_true(far.row_count < COUNT_OF(far.rows));
-    if (value)
-        far.rows[far.row_count++] = (struct cbt_memory){*key, *value};
-}
-
 static void routed_from(const char *sender, const char *message)
 {
     struct addr source = named(sender);
 
-    deliver(CONTROL_CBT, LINK_NONE, sender, "me@down", message_from_words(message, &source));
+    deliver(CONTROL_CBT, LINK_NONE, sender, "me@down/global", message_from_words(message, &source));
 }
 
 static void answer_if_asked(struct far_core *core)
@@ -76,7 +61,8 @@ static void run_for(usec_t duration)
 static void rank(const char *best, const char *second)
 {
     struct addr group = named("G2");
-    const struct prefix all = prefix_all_groups(FAMILY_IPV4), one = prefix_of(&group, 32);
+    const struct prefix all = prefix_all_groups(family_in_use),
+                        one = prefix_of(&group, BY_FAMILY(32, 128));
     const struct core_mapping mappings[] = {{all, named(best), 1},
                                             {all, named(second), 2},
                                             {one, named(second), 1},
@@ -89,7 +75,7 @@ static void start_unranked(void)
 {
     far = (struct cores){.best.name = "core", .second.name = "core2"};
     fixture.on_routed = hear_routed;
-    fixture.remember = keep_row;
+    fixture.remember = remember_in_fixture;
     start_router();
 }
 
@@ -116,7 +102,7 @@ static void lose_best(void)
 
 static void a_single_core_is_never_probed(void **state)
 {
-    struct core_mapping only = {prefix_all_groups(FAMILY_IPV4), named("core"), 1};
+    struct core_mapping only = {prefix_all_groups(family_in_use), named("core"), 1};
 
     (void)state;
     start_ranked();
@@ -125,8 +111,8 @@ static void a_single_core_is_never_probed(void **state)
     join_for_members();
     run_for(HOLD_DOWN);
     assert_int_equal(far.best.probes + far.second.probes, 0);
-    for (size_t i = 0; i < far.row_count; i++)
-        assert_int_not_equal(far.rows[i].key.kind, CBT_MEMORY_PROBE);
+    for (size_t i = 0; i < fixture.row_count; i++)
+        assert_int_not_equal(fixture.rows[i].key.kind, CBT_MEMORY_PROBE);
 }
 
 static void ranges_share_the_probe_of_an_address(void **state)
@@ -273,7 +259,7 @@ static void a_reload_and_a_warm_restart_keep_the_hold_down(void **state)
     run_for(HOLD_DOWN / 2);
     rank("core", "core2");
 
-    const struct cores before = far;
+    const struct router_fixture before = fixture;
 
     router_free(fixture.router);
     create_router();
@@ -346,5 +332,5 @@ int main(void)
         ROUTER_TEST(answers_are_limited_and_strays_counted),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

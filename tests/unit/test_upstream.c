@@ -57,9 +57,9 @@ static void members_wait_for_a_usable_route_and_the_status_says_what_is_wrong(vo
 
 static void the_longest_range_gives_the_core(void **state)
 {
-    struct core_mapping mappings[] = {{network("239.0.0.0/8"), named("core"), 0},
-                                      {network("239.1.1.2/32"), named("core2"), 0},
-                                      {network("239.1.0.0/16"), named("core"), 0}};
+    struct core_mapping mappings[] = {{named_prefix("239.0.0.0/8"), named("core"), 0},
+                                      {named_prefix("239.1.1.2/32"), named("core2"), 0},
+                                      {named_prefix("239.1.0.0/16"), named("core"), 0}};
 
     (void)state;
     start_router();
@@ -344,5 +344,5 @@ int main(void)
         ROUTER_TEST(a_link_that_comes_back_is_joined_through_again),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

@@ -83,9 +83,10 @@ static void a_run_of_claims_leaves_in_lists(void **state)
         set_member(DOWN, numbered_group(i).text, true);
     assert_int_equal(take_sent("down: REPLY"), 1);
     advance(5 * MILLISECOND);
-    assert_int_equal(take_sent("down: REPLY"), 1);
+    /* A list holds 90 IPv6 groups. */
+    assert_int_equal(take_sent("down: REPLY"), BY_FAMILY(1, 2));
     advance(SECOND);
-    assert_in_range(take_sent("down: REPLY"), 1, 2);
+    assert_in_range(take_sent("down: REPLY"), BY_FAMILY(1, 2), BY_FAMILY(2, 3));
     for (unsigned i = 0; i < 100; i++)
         assert_int_equal(take_times_listed(numbered_group(i).text), 2);
 }
@@ -93,7 +94,7 @@ static void a_run_of_claims_leaves_in_lists(void **state)
 static void count_early_group(void *count, const void *key)
 {
     for (unsigned i = 0; i < 100; i++) {
-        struct addr early = ip(numbered_group(i).text);
+        struct addr early = named(numbered_group(i).text);
 
         ((unsigned *)count)[i] += addr_equal(key, &early);
     }
@@ -130,5 +131,5 @@ int main(void)
         ROUTER_TEST(slices_list_each_group_once_while_the_table_grows),
     };
 
-    return cmocka_run_group_tests(tests, NULL, NULL);
+    return run_in_both_families(tests, COUNT_OF(tests));
 }

@@ -12,9 +12,9 @@
     X(CBT_BAD_OPTION, cbt_bad_option, "option that overruns its message, or is too long")          \
     X(CBT_BAD_LIST, cbt_bad_list, "group list that is not whole addresses")                        \
     X(CBT_BAD_GROUP, cbt_bad_group, "CBT message for a group that is not routable")                \
-    X(CBT_BAD_ROUTER, cbt_bad_router, "router address that is not unicast, or a link-local core")                        \
+    X(CBT_BAD_ROUTER, cbt_bad_router, "router address that is not unicast, or a link-local core")  \
     X(CBT_BAD_SOURCE, cbt_bad_source, "CBT message from an address that is not on the link")       \
-    X(CBT_BAD_DESTINATION, cbt_bad_destination, "CBT message to a group other than CBT routers")   \
+    X(CBT_BAD_DESTINATION, cbt_bad_destination, "CBT message to an address unfit for its type")    \
     X(CBT_PASSIVE_LINK, cbt_passive_link, "CBT message on a passive interface")                    \
     X(AUTH_MISSING, auth_missing, "unsigned CBT message where a key is configured")                \
     X(AUTH_UNEXPECTED, auth_unexpected, "signed CBT message where no key is configured")           \
@@ -56,7 +56,7 @@
     X(MLD_BAD_GROUP, mld_bad_group, "MLD message for an address that is not multicast")            \
     X(MLD_BAD_SOURCE, mld_bad_source, "MLD message from an address that is not link-local")        \
     X(MLD_BAD_HOP_LIMIT, mld_bad_hop_limit, "MLD message with a hop limit other than 1")           \
-    X(MAPPED_ADDRESS, mapped_address, "IPv6 control packet from or to an IPv4-mapped address") \
+    X(MAPPED_ADDRESS, mapped_address, "IPv6 control packet from or to an IPv4-mapped address")     \
     X(BOUNDARY, boundary, "group within a boundary of the interface")                              \
     X(INTERFACE_GROUP_LIMIT, interface_group_limit, "group refused at the interface's max-groups")
 

@@ -75,8 +75,11 @@ void routed_receive(struct router *router, const struct control_packet *packet)
     struct routed *routed = &router->routed;
     struct routed_arrival arrival = {router, packet->source, packet->destination, {0}};
     struct control_packet bare = *packet;
-    enum proto_counter fault = addr_is_routable_unicast(&packet->source) ? PROTO_OK : PROTO_CBT_BAD_SOURCE;
+    enum proto_counter fault =
+        addr_is_routable_unicast(&packet->source) ? PROTO_OK : PROTO_CBT_BAD_SOURCE;
 
+    if (fault == PROTO_OK && addr_is_link_local(&packet->destination))
+        fault = PROTO_CBT_BAD_DESTINATION;
     if (fault == PROTO_OK)
         fault = router_authenticate(router, &routed->ring, &routed->replay, &bare);
     if (fault == PROTO_OK)
