@@ -239,7 +239,9 @@ local ttl, hop_limit = Field.new("ip.ttl"), Field.new("ipv6.hlim")
 
 -- A keepalive stays on its link. An echo that may cross routers is a core probe or its answer.
 local function probe(reader)
-    local hops = ttl() or hop_limit()
+    -- In a tunnel, the innermost header of the message's own family is the one that counts.
+    local headers = reader.addr_len == 4 and {ttl()} or {hop_limit()}
+    local hops = headers[#headers]
     if hops and hops.value > 1 then
         reader.tree:add(fields.probe, true):set_generated()
         reader.info:append(" (core probe)")

@@ -1,14 +1,14 @@
 """The dissector, run by tshark on what the daemons send and on malformed packets."""
+import dataclasses
 import json
 import pathlib
 import shutil
-import socket
 import struct
 import subprocess
 import tempfile
 
-from cbtnet import wait_equal
-from cbtnet.packets import CBT, Cbt, cbt_message, ip_packet, with_checksum
+from cbtnet import IPV6, wait_equal
+from cbtnet.packets import CBT, Cbt, cbt_message, ip_packet
 from scene import chain, on_tree
 from test_keys import NOBODY, OLD, set_keys
 
@@ -16,15 +16,17 @@ DISSECTOR = pathlib.Path(__file__).parents[2] / "docs/wireshark/cbt.lua"
 LINKTYPE_RAW = 101
 PROBLEMS = ["truncated", "bad_version", "bad_type", "bad_addr_len", "bad_option", "bad_list",
             "bad_group", "bad_checksum"]
-FIELDS = ["type", "checksum.status", "preference", "group", "core", "origin", "group6", "core6",
-          "origin6", "group_count", "option.type", "option.value", "auth.key_id", "auth.sequence",
-          "auth.mac", "probe", "fragment_tag", "hash_mask_len", "bsr_priority", "bsr", "range",
-          "range.len", "range_count", "core_total", "core_count", "holdtime", "priority",
-          "bad_encoding", *PROBLEMS]
+ADDRESSES = ["group", "core", "origin", "bsr", "range"]
+FIELDS = ["type", "checksum.status", "preference", "group_count", "option.type", "option.value",
+          "auth.key_id", "auth.sequence", "auth.mac", "probe", "fragment_tag", "hash_mask_len",
+          "bsr_priority", "range.len", "range_count", "core_total", "core_count", "holdtime",
+          "priority", "bad_encoding", *PROBLEMS]
 
 
-def dissect(packets, snap_length=65535):
-    """For each IP packet, the values of each field that it has."""
+def dissect(family, packets, snap_length=65535):
+    """For each IP packet, the values of each field that it has. IPv6's lose their final 6."""
+    suffix = "6" if family is IPV6 else ""
+    names = {f"cbt.{name}{suffix * (name in ADDRESSES)}": name for name in FIELDS + ADDRESSES}
     capture = struct.pack("IHHiIII", 0xa1b2c3d4, 2, 4, 0, 0, snap_length, LINKTYPE_RAW)
     for packet in packets:
         kept = packet[:snap_length]
@@ -36,19 +38,19 @@ def dissect(packets, snap_length=65535):
         # tshark runs no scripts as root.
         result = subprocess.run(
             [shutil.which("tshark"), "-n", "-X", f"lua_script:{script}", "-r", "-", "-T", "json",
-             "-e_ws.lua.error", *(f"-ecbt.{name}" for name in FIELDS)],
+             "-e_ws.lua.error", *(f"-e{name}" for name in names)],
             input=capture, user=NOBODY, group=NOBODY, cwd=folder, env={"HOME": folder},
             capture_output=True, timeout=60)
     assert result.returncode == 0 and b"Lua" not in result.stderr, result.stderr
     rows = [each["_source"]["layers"] for each in json.loads(result.stdout)]
     assert len(rows) == len(packets) and not any("_ws.lua.error" in row for row in rows)
-    return [{name.removeprefix("cbt."): values for name, values in row.items()} for row in rows]
+    return [{names[name]: values for name, values in row.items()} for row in rows]
 
 
 def expected_fields(packet, keyed):
     message, trailer = packet.payload, packet.payload[-48:]
     fields = {"type": [str(packet.kind)], "checksum.status": ["1"]}
-    addresses = packet.addresses[:-12] if keyed else packet.addresses
+    addresses = dataclasses.replace(packet, payload=message[:-48] if keyed else message).addresses
     if keyed:
         fields.update({"auth.key_id": ["7"], "auth.mac": [trailer[16:].hex()],
                        "auth.sequence": [str(int.from_bytes(trailer[8:16], "big"))]})
@@ -78,56 +80,51 @@ def test_every_message_of_real_daemons(tc_net, family):
             wire.wait(CBT, kind=kind)
 
     seen = [(packet, keyed) for keyed, wire in wires.items() for packet in wire.packets(CBT)]
-    rows = dissect([packet.header + packet.payload for packet, _ in seen])
+    rows = dissect(family, [packet.header + packet.payload for packet, _ in seen])
     assert rows == [expected_fields(*each) for each in seen]
 
 
-def test_options_long_addresses_and_malformed_packets(family, group):
-    router = "10.0.0.1"
+def test_options_and_malformed_packets(family, group):
+    router = family.address(0, 1)
 
     def join(group=group, **options):
         return cbt_message(family, Cbt.JOIN_REQUEST, group, router, router, **options)
 
-    def in_ipv4(message):
+    def in_ip(message):
         return ip_packet(CBT, router, family.all_cbt_routers, message)
 
-    def pack6(*addresses):
-        return b"".join(socket.inet_pton(socket.AF_INET6, each) for each in addresses)
-
-    long_join = with_checksum(b"\x21\x10\0\0" + pack6("ff0e::1", "2001:db8::1", "fe80::2"))
-    in_ipv6 = struct.pack("!IHBB", 6 << 28, len(long_join), CBT, 1) + pack6("fe80::2", "ff02::f")
     faults = [join()[:3], join(version=1), cbt_message(family, 15), join(address_length=6),
               join(tail=b"\x01\x09\0\0"), cbt_message(family, Cbt.FLUSH, group, tail=b"\x01"),
               join(group=router), join()[:-1] + b"\x02"]
     with_options = join(tail=b"\x05\x02\xab\xcd\x06\0\0\0")
     prefixes = [with_options[:size] for size in range(1, len(with_options))]
-    long_row, option_row, *rows = dissect(
-        [in_ipv6 + long_join, *map(in_ipv4, [with_options, *faults, *prefixes])])
+    option_row, *rows = dissect(family, [*map(in_ip, [with_options, *faults, *prefixes])])
 
-    assert long_row == {"type": ["1"], "checksum.status": ["1"], "group6": ["ff0e::1"],
-                        "core6": ["2001:db8::1"], "origin6": ["fe80::2"]}
     assert (option_row["option.type"], option_row["option.value"]) == (["5", "6"], ["abcd"])
     flagged = [[name for name in PROBLEMS if name in row] for row in rows]
     assert flagged[:len(faults)] == [[name] for name in PROBLEMS]
-    assert all("truncated" in names for names in flagged[len(faults):][:15])
-    assert dissect([in_ipv4(join())], snap_length=30) == [
+    assert all("truncated" in names for names in flagged[len(faults):][:len(join()) - 1])
+    headers_and_group = family.header_size + 4 + len(family.pack(group))
+    assert dissect(family, [in_ip(join())], snap_length=headers_and_group + 2) == [
         {"type": ["1"], "checksum.status": ["2"], "group": [group]}]
 
 
-def test_bootstrap_and_probes_of_real_daemons(tc_net):
+def test_bootstrap_and_probes_of_real_daemons(tc_net, family):
+    groups = family.group_range(0, 16)
+    first, length = groups.split("/")
     tc_net.timers.update({"bootstrap-interval": 0.6, "core-advertise-interval": 0.6})
     bsr, core = tc_net.routers("bsr", "core")
     tc_net.link(bsr, core)
     bsr.statements = [f"candidate-bsr {bsr.address}", f"core {core.address} rank 1",
                       f"core {bsr.address} rank 2"]
-    core.statements = [f"candidate-core {core.address} group 239.0.0.0/8 priority 7"]
+    core.statements = [f"candidate-core {core.address} group {groups} priority 7"]
     tc_net.build()
     wire = bsr.on().capture()
     tc_net.start()
     wait_equal(lambda: [row["origin"] for row in core.show("cores")], ["bootstrap"], "the core")
 
-    rows = dissect([packet.header + packet.payload for packet in wire.packets(CBT)])
-    listed = {"core": [core.address], "range": ["239.0.0.0"], "range.len": ["8"], "priority": ["7"]}
+    rows = dissect(family, [packet.header + packet.payload for packet in wire.packets(CBT)])
+    listed = {"core": [core.address], "range": [first], "range.len": [length], "priority": ["7"]}
     for expected in {"type": ["7"], "bsr": [bsr.address], **listed}, {"type": ["8"], **listed}:
         assert any(all(row.get(name) == expected[name] for name in expected) for row in rows)
     assert {row["type"][0] for row in rows if "probe" in row} == {"4", "5"}
@@ -135,35 +132,44 @@ def test_bootstrap_and_probes_of_real_daemons(tc_net):
 
 
 def test_bootstrap_messages_and_probes(family):
+    near, far, one, other, bsr = (family.address(0, node) for node in (1, 2, 3, 4, 9))
+    wide, narrow = ("ff00::", "ff15::") if family is IPV6 else ("239.0.0.0", "238.1.0.0")
+    number = 2 if family is IPV6 else 1
+
     def unicast(address):
-        return b"\1\0" + family.pack(address)
+        return bytes([number, 0]) + family.pack(address)
 
     def groups(address, length):
-        return bytes([1, 0, 0, length]) + family.pack(address)
+        return bytes([number, 0, 0, length]) + family.pack(address)
 
     def routed(kind, *addresses, tail=b"", ttl=64):
         message = cbt_message(family, kind, *addresses, tail=tail)
-        return ip_packet(CBT, "10.0.0.1", "10.0.0.2", message, ttl)
+        return ip_packet(CBT, near, far, message, ttl)
 
-    head = b"\x12\x34\x1e\x40" + unicast("10.0.0.9")
-    core_set = (head + groups("239.0.0.0", 8) + b"\3\2\0\0"
-                + unicast("10.0.0.3") + b"\0\x96\xc0\0" + unicast("10.0.0.4") + b"\0\5\7\0"
-                + groups("238.1.0.0", 16) + b"\0\0\0\0")
-    candidacy = b"\1\7\0\x96" + unicast("10.0.0.3") + groups("239.0.0.0", 8)
-    flooded, advertised, probe, answer, keepalive, foreign, *cut = dissect([
-        routed(7, tail=core_set), routed(8, tail=candidacy), routed(Cbt.ECHO_REQUEST, "10.0.0.1"),
-        routed(Cbt.ECHO_REPLY, "10.0.0.1"), routed(Cbt.ECHO_REQUEST, "10.0.0.1", ttl=1),
-        routed(7, tail=head + b"\2" + core_set[len(head) + 1:]),
-        *(routed(7, tail=core_set[:size]) for size in range(len(head) + 1, len(core_set) - 12)),
+    head = b"\x12\x34\x1e\x40" + unicast(bsr)
+    withdrawal = groups(narrow, 16) + b"\0\0\0\0"
+    core_set = (head + groups(wide, 8) + b"\3\2\0\0"
+                + unicast(one) + b"\0\x96\xc0\0" + unicast(other) + b"\0\5\7\0"
+                + withdrawal)
+    candidacy = b"\1\7\0\x96" + unicast(one) + groups(wide, 8)
+    flooded, advertised, probe, answer, keepalive, tunnelled, foreign, *cut = dissect(family, [
+        routed(7, tail=core_set), routed(8, tail=candidacy), routed(Cbt.ECHO_REQUEST, near),
+        routed(Cbt.ECHO_REPLY, near), routed(Cbt.ECHO_REQUEST, near, ttl=1),
+        ip_packet(family.tunnel, near, far, routed(Cbt.ECHO_REQUEST, near, ttl=1), 64),
+        routed(7, tail=head + bytes([3 - number]) + core_set[len(head) + 1:]),
+        *(routed(7, tail=core_set[:size])
+          for size in range(len(head) + 1, len(core_set) - len(withdrawal))),
         *(routed(8, tail=candidacy[:size]) for size in range(len(candidacy)))])
 
     assert flooded == {
-        "type": ["7"], "checksum.status": ["1"], "fragment_tag": ["0x1234"], "bsr": ["10.0.0.9"],
-        "hash_mask_len": ["30"], "bsr_priority": ["64"], "range": ["239.0.0.0", "238.1.0.0"],
+        "type": ["7"], "checksum.status": ["1"], "fragment_tag": ["0x1234"], "bsr": [bsr],
+        "hash_mask_len": ["30"], "bsr_priority": ["64"], "range": [wide, narrow],
         "range.len": ["8", "16"], "core_total": ["3", "0"], "core_count": ["2", "0"],
-        "core": ["10.0.0.3", "10.0.0.4"], "holdtime": ["150", "5"], "priority": ["192", "7"]}
+        "core": [one, other], "holdtime": ["150", "5"], "priority": ["192", "7"]}
     assert advertised == {
         "type": ["8"], "checksum.status": ["1"], "range_count": ["1"], "priority": ["7"],
-        "holdtime": ["150"], "core": ["10.0.0.3"], "range": ["239.0.0.0"], "range.len": ["8"]}
-    assert ["probe" in row for row in (probe, answer, keepalive)] == [True, True, False]
+        "holdtime": ["150"], "core": [one], "range": [wide], "range.len": ["8"]}
+    assert ["probe" in row for row in (probe, answer, keepalive, tunnelled)] == [
+        True, True, False, False]
+    assert tunnelled["origin"] == [near]
     assert "bad_encoding" in foreign and all("truncated" in row for row in cut)
