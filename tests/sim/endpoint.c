@@ -21,12 +21,22 @@ static const struct layout {
     size_t group_offset, v2_size, record_size;
     struct addr all_routers, all_v3_routers;
 } layouts[FAMILY_COUNT] = {
-    [FAMILY_IPV4] = {.query = 0x11, .v2_report = 0x16, .v2_leave = 0x17, .v3_report = 0x22,
-                     .group_offset = 4, .v2_size = 8, .record_size = 8,
+    [FAMILY_IPV4] = {.query = 0x11,
+                     .v2_report = 0x16,
+                     .v2_leave = 0x17,
+                     .v3_report = 0x22,
+                     .group_offset = 4,
+                     .v2_size = 8,
+                     .record_size = 8,
                      .all_routers = {{[10] = 0xff, 0xff, 224, 0, 0, 2}},
                      .all_v3_routers = {{[10] = 0xff, 0xff, 224, 0, 0, 22}}},
-    [FAMILY_IPV6] = {.query = 130, .v2_report = 131, .v2_leave = 132, .v3_report = 143,
-                     .group_offset = 8, .v2_size = 24, .record_size = 20,
+    [FAMILY_IPV6] = {.query = 130,
+                     .v2_report = 131,
+                     .v2_leave = 132,
+                     .v3_report = 143,
+                     .group_offset = 8,
+                     .v2_size = 24,
+                     .record_size = 20,
                      .all_routers = {{0xff, 0x02, [15] = 0x02}},
                      .all_v3_routers = {{0xff, 0x02, [15] = 0x16}}},
 };
@@ -206,7 +216,8 @@ void endpoint_receive(struct world *world, struct endpoint *endpoint,
 
         schedule_answers(world, endpoint, asked & endpoint->groups,
                          response_time(endpoint, packet));
-    } else if (packet->data[0] == layout_of(packet)->v2_report && endpoint->version == 2 && group != NO_GROUP) {
+    } else if (packet->data[0] == layout_of(packet)->v2_report && endpoint->version == 2 &&
+               group != NO_GROUP) {
         /* RFC 2236 section 3: one member's report speaks for all. */
         endpoint->answer_due[group] = 0;
     }

@@ -81,12 +81,9 @@ static bool parse_option(int option, struct command *command)
 static bool parse_command(int argc, char **argv, struct command *command)
 {
     static const struct option known[] = {
-        {"first", required_argument, NULL, 'f'},
-        {"count", required_argument, NULL, 'c'},
-        {"family", required_argument, NULL, 'F'},
-        {"group", required_argument, NULL, 'g'},
-        {"trace", no_argument, NULL, 't'},
-        {0},
+        {"first", required_argument, NULL, 'f'},  {"count", required_argument, NULL, 'c'},
+        {"family", required_argument, NULL, 'F'}, {"group", required_argument, NULL, 'g'},
+        {"trace", no_argument, NULL, 't'},        {0},
     };
 
     *command = (struct command){.first = 1};
@@ -104,7 +101,9 @@ static bool run_seed(const char *program, const struct options *options, uint64_
     static struct world world;
     char replay[400];
 
-    snprintf(replay, sizeof(replay), "%s --first %" PRIu64 " --count 1 --trace%s%s", program, seed, options->family_is_forced ? " --family " : "", options->family_is_forced ? family_name(options->family) : "");
+    snprintf(replay, sizeof(replay), "%s --first %" PRIu64 " --count 1 --trace%s%s", program, seed,
+             options->family_is_forced ? " --family " : "",
+             options->family_is_forced ? family_name(options->family) : "");
     snprintf(last_words, sizeof(last_words), "seed %" PRIu64 " crashed\n    replay: %s\n", seed,
              replay);
     if (scenario_run(&world, options, seed))
@@ -122,7 +121,9 @@ int main(int argc, char **argv)
     uint64_t failed = 0;
 
     if (!parse_command(argc, argv, &command)) {
-        fprintf(stderr, "usage: %s [--first SEED] [--count N] [--family ipv4|ipv6] [--trace [--group ADDRESS]]\n",
+        fprintf(stderr,
+                "usage: %s [--first SEED] [--count N] [--family ipv4|ipv6] [--trace [--group "
+                "ADDRESS]]\n",
                 argv[0]);
         return EXIT_USAGE;
     }

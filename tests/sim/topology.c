@@ -9,7 +9,8 @@ enum {
 struct port *topology_port_at(const struct link *link, const struct addr *address)
 {
     for (int i = 0; i < link->port_count; i++) {
-        if (addr_equal(&link->ports[i]->address, address) || addr_equal(&link->ports[i]->global, address))
+        if (addr_equal(&link->ports[i]->address, address) ||
+            addr_equal(&link->ports[i]->global, address))
             return link->ports[i];
     }
     return NULL;
@@ -43,7 +44,8 @@ static struct link *add_link(struct world *world, enum link_kind kind)
     link->mtu = tiny ? address_smallest_mtu(family) : 1500;
     link->latency = 50 + random_time(world, 2 * MILLISECOND);
     link->peer_known = kind == LINK_NON_MULTICAST && random_chance(world, 70);
-    link->has_link_locals = family == FAMILY_IPV6 && (kind == LINK_BROADCAST || random_chance(world, 70));
+    link->has_link_locals =
+        family == FAMILY_IPV6 && (kind == LINK_BROADCAST || random_chance(world, 70));
     link->serves_hosts = kind == LINK_BROADCAST;
     return link;
 }

@@ -189,7 +189,8 @@ void trace_packet(const struct world *world, const struct link *link, const stru
     if (is_cbt)
         print_cbt(world, &message);
     else
-        printf(" %s %s %s", world->options.family == FAMILY_IPV4 ? "IGMP" : "MLD", endpoint_message_name(packet), addr_text(&message.group).text);
+        printf(" %s %s %s", world->options.family == FAMILY_IPV4 ? "IGMP" : "MLD",
+               endpoint_message_name(packet), addr_text(&message.group).text);
     if (!addr_is_multicast(&packet->destination))
         print_address(world, "unicast to ", &packet->destination);
     putchar('\n');

@@ -43,7 +43,7 @@ struct link {
     struct prefix subnet;
     unsigned cost, mtu;
     usec_t latency;
-    bool peer_known;   /* the ends of a non-multicast link are told each other's address */
+    bool peer_known; /* the ends of a non-multicast link are told each other's address */
     bool has_link_locals;
     bool serves_hosts; /* broadcast, and all its routers have core mappings */
     struct port *ports[MAX_LINK_PORTS];

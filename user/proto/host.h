@@ -108,7 +108,8 @@ struct host {
                      const union cbt_memory_value *value);
     /* The rows in use have changed. The callback may be NULL. */
     void (*set_mappings)(void *context, const struct mapping_table *table);
-    /* The local address for a routed message, and an IPv6 join's origin. False if there is no route. */
+    /* The local address for a routed message, and an IPv6 join's origin. False if there is no
+     * route. */
     bool (*find_source)(void *context, const struct addr *destination, struct addr *source);
 };
 

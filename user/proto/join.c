@@ -9,18 +9,20 @@
 #include "proto/tree.h"
 
 /* A join may cross many links, and routers on different ones may share a link-local address. */
-static const struct addr *own_origin(const struct group *group)
+static struct addr own_origin(const struct group *group)
 {
-    const struct addr *address = &group->upstream->link->config.address;
+    struct addr address = group->upstream->link->config.address;
 
-    return addr_is_link_local(address) && !addr_is_any(&group->core->source) ? &group->core->source
-                                                                             : address;
+    if (addr_is_link_local(&address) && !addr_is_any(&group->core->source))
+        return group->core->source;
+    return address;
 }
 
 static bool is_own_join(const struct arrival *join, const struct group *group)
 {
-    return addr_equal(&join->message.origin, own_origin(group)) &&
-           !addr_is_link_local(&join->message.origin);
+    struct addr origin = own_origin(group);
+
+    return addr_equal(&join->message.origin, &origin) && !addr_is_link_local(&origin);
 }
 
 void join_send(struct group *group, const struct addr *to, const struct cached_join *cached)
@@ -28,7 +30,7 @@ void join_send(struct group *group, const struct addr *to, const struct cached_j
     struct link *link = group->upstream->link;
 
     quit_cancel(group->upstream);
-    group->joined_for = cached ? cached->origin : *own_origin(group);
+    group->joined_for = cached ? cached->origin : own_origin(group);
     output_message(link, to,
                    &(struct cbt_message){.type = CBT_JOIN_REQUEST,
                                          .group = group->address,
@@ -47,9 +49,8 @@ static void refuse(const struct arrival *join, enum proto_counter reason)
 /* A global next hop can be recognised only as the originator. */
 static bool comes_from(const struct arrival *join, const struct addr *next_hop)
 {
-    return addr_equal(next_hop, &join->source) ||
-           (addr_may_be_sender(next_hop, &join->source) &&
-            addr_equal(next_hop, &join->message.origin));
+    return addr_equal(next_hop, &join->source) || (addr_may_be_sender(next_hop, &join->source) &&
+                                                   addr_equal(next_hop, &join->message.origin));
 }
 
 /* Section 3: a join whose way to the core lies back across the LAN is unicast to the next hop. */
