@@ -163,7 +163,15 @@ def test_a_link_waits_for_a_usable_address_and_follows_it(tc_net):
     for query in wire.wait(MLD, kind=IPV6.membership.QUERY, destination=GROUP6):
         assert (query.source, query.ttl) == ("fe80::8", 1)
         assert query.has_router_alert and query.is_intact
-    assert leaf.counter("send_failed") <= 1, "only one can be on its way as its address goes"
+
+    # Going down takes every IPv6 address, but the link keeps its programs and counters.
+    sent = leaf.traffic(link)["out_packets"]
+    leaf.sysctl({"ipv6/conf/member/accept_dad": 0})
+    link.cut()
+    wait_link(leaf, link, "down")
+    link.restore()
+    wait_link(leaf, link, "up", own.link_address)
+    assert leaf.traffic(link)["out_packets"] >= sent > 0
 
 
 def test_ipv6_stops_and_returns_on_one_link_while_ipv4_goes_on(dual_tc_net):
@@ -202,23 +210,29 @@ def forbid_ipv6_sockets():
 
 
 def test_ipv4_users_hear_nothing_of_ipv6(request):
-    """It is off by sysctl at the core, absent from the kernel next, and then off by statement."""
+    """IPv6 is off by sysctl, left with link-local addresses, absent, and off by statement."""
     with concurrent.futures.ThreadPoolExecutor(1, initializer=forbid_ipv6_sockets) as sandbox, \
             Network(family=IPV4) as net:
         request.node.stash[NETWORK] = net
-        core, absent, limited, source, member = chain(net, "core", "absent", "limited")
+        core, idle, absent, limited, source, member = chain(
+            net, "core", "idle", "absent", "limited")
         limited.statements.append("family ipv4")
         net.build()
-        limited.sysctl({"ipv6/conf/all/disable_ipv6": 0})
-        wait_until(lambda: "fe80" in limited.run("ip", "address", "show", "member"), "IPv6")
+        for router in idle, limited:
+            router.sysctl({"ipv6/conf/all/disable_ipv6": 0, **{
+                f"ipv6/conf/{name}/accept_dad": 0 for name in router.interfaces}})
+            wait_until(lambda: IPV6.has_addresses(router, router.interfaces), "IPv6")
         sandbox.submit(absent.launch).result()
         absent.daemon.wait_ready()
         net.start()
         check_delivery([source.sender(GROUP4)], [member.join(GROUP4)])
-        for router in core, absent, limited:
+        for router in core, idle, absent, limited:
             said = router.daemon.log() + router.daemon.ctl("metrics") + router.daemon.ctl("show")
             assert "ipv6" not in said.lower() and "fe80" not in said
 
+        idle.statements.append("core 2001:db8::1")
+        idle.reload()
+        assert rows(idle)["core-idle", "ipv6"] == "up"
         assert "Enable it in the kernel" in absent.daemon.ctl("why", GROUP6)
         assert 'Remove the "family" statement' in limited.daemon.ctl("why", GROUP6)
         absent.statements.append("core 2001:db8::1")

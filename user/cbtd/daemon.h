@@ -28,8 +28,9 @@ struct instance {
     struct daemon *daemon;
     enum family family;
     struct router *router; /* NULL if the family is not routed */
-    /* A statement or a link has needed the family. Until then, users are not told of it. */
-    bool in_use;
+    /* Neither is ever cleared. Nearly every link has a link-local address, so that shows no use. */
+    bool has_had_link;
+    bool in_use; /* by a statement, a core, or a link with a wider address */
 };
 
 enum job_name {

@@ -72,8 +72,10 @@ static void remember(void *context, const struct cbt_memory_key *key,
 /* A job, since one event may change many ranges in turn. */
 static void follow_mappings(void *context, const struct mapping_table *table)
 {
-    (void)table;
-    job_schedule(&((struct instance *)context)->daemon->jobs[JOB_ROUTES], 0);
+    struct instance *instance = context;
+
+    instance->in_use |= table->count > 0;
+    job_schedule(&instance->daemon->jobs[JOB_ROUTES], 0);
 }
 
 /* As in "eth0: 239.1.1.1: refused: wrong CBT checksum (10.0.0.2)". */
@@ -123,7 +125,8 @@ static void log_event(void *context, const struct proto_event *event)
     struct daemon *daemon = ((struct instance *)context)->daemon;
     /* A boundary that turns a group away is only doing its job. */
     bool is_routine = event->type == EVENT_REFUSED && event->counter == PROTO_BOUNDARY;
-    enum event_level level = is_routine ? EVENT_DETAIL : event_level(event->type);
+    enum event_level level =
+        is_routine || !instance_is_shown(context) ? EVENT_DETAIL : event_level(event->type);
     char line[320];
 
     if (level == EVENT_DETAIL && !log_enabled(LOG_LEVEL_DEBUG) && !daemon->monitors)
@@ -202,8 +205,10 @@ bool instance_is_shown(const struct instance *instance)
 {
     const struct instance *other = other_instance(instance);
 
-    return instance->in_use || !other->router ||
-           (!other->in_use && instance->family == FAMILY_IPV4);
+    if (instance->in_use || !other->router)
+        return true;
+    return !other->in_use &&
+           (instance->family == FAMILY_IPV4 ? !other->has_had_link : instance->has_had_link);
 }
 
 const char *instance_label(const struct instance *instance)

@@ -9,7 +9,7 @@ bool instances_start(struct daemon *daemon, const bool families[FAMILY_COUNT]);
 void instances_give_keys(struct daemon *daemon);
 /* Marks the families that statements need, and warns of one that cannot be routed. */
 void instances_note_config(struct daemon *daemon);
-/* Whether interfaces are listed in this family. That holds for one instance at least. */
+/* Whether users are told of the family. That holds for one instance at least. */
 bool instance_is_shown(const struct instance *instance);
 /* " (IPv6)" or the like, for a message that would not tell the family; empty if only one is in use.
  */

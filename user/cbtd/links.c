@@ -34,17 +34,28 @@ const struct interface_config *links_statement(const struct daemon *daemon,
                : statement;
 }
 
-static bool deserves_link(struct daemon *daemon, const struct device *device)
+/* Says whether the device has an address that the family can use. */
+static bool note_addresses(struct instance *instance, const struct device *device)
 {
-    const struct interface_config *statement = links_statement(daemon, device);
-    bool deserves = false;
+    struct link_config config;
 
-    if (!statement || (device->flags & IFF_LOOPBACK))
+    if (!link_describe(device, links_statement(instance->daemon, device), instance->family,
+                       &config))
         return false;
-    for_each_instance(instance, daemon) {
-        if (!link_address_problem(device, instance->family))
-            deserves = instance->in_use = true;
-    }
+    instance->has_had_link = true;
+    instance->in_use |= config.on_link_count > 0;
+    return true;
+}
+
+static bool deserves_link(struct daemon *daemon, const struct device *device,
+                          const struct link *link)
+{
+    bool deserves = link && link->awaits_ipv6 && !device->is_port;
+
+    if (!links_statement(daemon, device) || (device->flags & IFF_LOOPBACK))
+        return false;
+    for_each_instance(instance, daemon)
+        deserves |= note_addresses(instance, device);
     return deserves;
 }
 
@@ -106,12 +117,18 @@ static struct monitor_event event_on(const char *name, const struct link *link, 
         .name = name, .family = family_name(family), .interface = link->name};
 }
 
+static enum log_level level_for(const struct instance *instance)
+{
+    return instance_is_shown(instance) ? LOG_LEVEL_INFO : LOG_LEVEL_DEBUG;
+}
+
 static void deactivate(struct instance *instance, struct link *link, const char *why)
 {
     if (!link->families[instance->family].active)
         return;
-    monitor_log(instance->daemon, LOG_LEVEL_INFO, event_on("link_down", link, instance->family),
-                "%s: %s; not routing on it%s", link->name, why, instance_label(instance));
+    monitor_log(instance->daemon, level_for(instance),
+                event_on("link_down", link, instance->family), "%s: %s; not routing on it%s",
+                link->name, why, instance_label(instance));
     add_router_counts(instance, link, &link->earlier);
     link->families[instance->family].active = false;
     link->since = clock_now();
@@ -219,7 +236,9 @@ void links_device_changed(struct daemon *daemon, const struct device *device)
 {
     struct link *link = links_find(&daemon->links, device->ifindex);
 
-    if (!deserves_link(daemon, device)) {
+    if (link && link->families[FAMILY_IPV6].active)
+        link->awaits_ipv6 = !device_running(device);
+    if (!deserves_link(daemon, device, link)) {
         if (link)
             remove_link(daemon, link,
                         links_statement(daemon, device) ? "has no address"
@@ -297,10 +316,11 @@ static void announce(struct daemon *daemon, const struct link *link,
                      const struct link_config *config)
 {
     struct datapath_choice choice = datapath_link_choice(daemon->datapath, link->id);
+    enum family family = addr_family(&config->address);
 
     if (datapath_is_taking_over(daemon->datapath))
         return;
-    monitor_log(daemon, LOG_LEVEL_INFO, event_on("link_up", link, addr_family(&config->address)),
+    monitor_log(daemon, level_for(&daemon->instances[family]), event_on("link_up", link, family),
                 "%s: routing as %s on a %s link, with %s (%s)", link->name,
                 addr_text(&config->address).text, link_kind_name(config->kind),
                 datapath_mode_name(choice.mode), choice.reason);
@@ -417,9 +437,11 @@ static void report_if_idle(struct daemon *daemon, const struct device *device)
     for_each_instance(instance, daemon) {
         const char *state = links_state(daemon, device, instance->family);
 
+        if (!instance_is_shown(instance))
+            continue;
         if (!strcmp(state, "up") || !strcmp(state, "starting") || !strcmp(state, "tentative"))
             return;
-        if (instance_is_shown(instance) && (!cause || !strcmp(cause, "no-address")))
+        if (!cause || !strcmp(cause, "no-address"))
             cause = state;
     }
     log_warning("%s: not routing on it: %s", device->name, cause);

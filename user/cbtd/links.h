@@ -18,7 +18,9 @@ struct link {
     int ifindex;
     char name[IF_NAMESIZE];
     bool attached; /* to the data plane */
-    usec_t since;  /* when it last started or stopped routing */
+    /* It routed IPv6 until it went down. The kernel takes its addresses for that time. */
+    bool awaits_ipv6;
+    usec_t since; /* when it last started or stopped routing */
     struct link_family {
         bool active; /* known to the family's router */
         struct link_config config;

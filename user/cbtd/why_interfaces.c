@@ -175,10 +175,12 @@ static void survey_device(struct why *why, const struct device *device)
 {
     const struct interface_config *statement = links_statement(why->daemon, device);
     const struct link *link = links_find(&why->daemon->links, device->ifindex);
-
     /* A glob may match bridge ports and the like, which are not meant to be used. */
-    if (!statement || (!link && config_is_glob(statement->pattern)) || !is_in_use(why, device) ||
-        !is_within_bounds(why, device) || !link)
+    bool is_bystander =
+        !link || (device_running(device) && link_address_problem(device, addr_family(why->group)));
+
+    if (!statement || (is_bystander && config_is_glob(statement->pattern)) ||
+        !is_in_use(why, device) || !is_within_bounds(why, device) || !link)
         return;
     explain_limit(why, link);
     if (is_on_tree(why, link))
