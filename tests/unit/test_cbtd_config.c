@@ -131,7 +131,7 @@ static void a_family_that_is_turned_off_takes_no_statements(void **state)
     static const char *const texts[] = {
         "family ipv4\ncore 2001:db8::1",
         "family ipv4\ncandidate-bsr 2001:db8::1",
-        "family ipv4\nall-routers ff02::99",
+
         "family ipv6\ncandidate-core 10.0.0.1",
         "family ipv6\njoin 239.1.1.1 interface e\ninterface e",
     };

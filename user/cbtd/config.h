@@ -89,7 +89,7 @@ struct config {
     unsigned max_groups;
     unsigned route_table;    /* 0 for the routes that the kernel itself would use */
     enum family only_family; /* if its statement has a place */
-    struct addr all_routers; /* for IPv6; unspecified for the default */
+    struct addr all_routers; /* for IPv6 */
     struct config_place route_table_place, family_place, all_routers_place;
     struct config_place timer_places[TIMER_COUNT], max_rtx_place, max_groups_place;
 };

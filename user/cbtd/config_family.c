@@ -38,15 +38,15 @@ struct config_place config_first_use(const struct config *config, enum family fa
         if (addr_family(&config->joins[i].group) == family)
             return config->joins[i].place;
     }
-    if (family == FAMILY_IPV6 && config->all_routers_place.file)
-        return config->all_routers_place;
     return own->bsr_place.file ? own->bsr_place : own->core_places[0];
 }
 
 void finish_family(struct parser *parser)
 {
-    const struct config *config = parser->config;
+    struct config *config = parser->config;
 
+    if (!config->all_routers_place.file)
+        config->all_routers = router_default_all_routers(FAMILY_IPV6);
     for (enum family family = 0; family < FAMILY_COUNT; family++) {
         parser->place = config_first_use(config, family);
         if (parser->place.file && !config_allows_family(config, family))

@@ -42,16 +42,14 @@ static void refuse_change(struct parser *parser, const char *name, struct config
                 name);
 }
 
-static void check_fixed_settings(const struct daemon *daemon, struct parser *parser)
+static void check_fixed_settings(struct parser *parser, const struct config *old)
 {
-    const struct config *next = parser->config, *old = daemon->config;
-    const struct router *ipv6 = daemon->instances[FAMILY_IPV6].router;
+    const struct config *next = parser->config;
 
     if (config_allows_family(next, FAMILY_IPV4) != config_allows_family(old, FAMILY_IPV4) ||
         config_allows_family(next, FAMILY_IPV6) != config_allows_family(old, FAMILY_IPV6))
         refuse_change(parser, "family", next->family_place, old->family_place);
-    if (ipv6 && !addr_equal(&next->all_routers, &old->all_routers) &&
-        !addr_equal(&next->all_routers, router_all_routers(ipv6)))
+    if (!addr_equal(&next->all_routers, &old->all_routers))
         refuse_change(parser, "all-routers", next->all_routers_place, old->all_routers_place);
 }
 
@@ -68,7 +66,7 @@ static void read_next(const struct daemon *daemon, struct config *next,
     }
     config_load(next, source, errors);
     if (errors->count == 0)
-        check_fixed_settings(daemon, &parser);
+        check_fixed_settings(&parser, daemon->config);
     if (next->max_groups <= daemon->cache_capacity)
         return;
     parser.place =

@@ -125,5 +125,6 @@ const struct membership *router_membership(const struct router *router);
 const uint64_t *router_counters(const struct router *router);
 /* Where multicast control messages go (RFC 2189 section 3). */
 const struct addr *router_all_routers(const struct router *router);
+struct addr router_default_all_routers(enum family family);
 
 #endif
