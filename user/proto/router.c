@@ -393,3 +393,8 @@ usec_t router_next_deadline(const struct router *router)
 {
     return timer_next_deadline(&router->env);
 }
+
+struct addr router_default_all_routers(enum family family)
+{
+    return all_cbt_routers[family];
+}
