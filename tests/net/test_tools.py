@@ -83,11 +83,11 @@ def test_check_needs_no_privileges_and_touches_nothing(tmp_path):
 def test_every_error_is_given_with_its_file_and_line(tmp_path):
     path = tmp_path / "cbtd.conf"
     path.write_text("# router\r\ninterface eth0 preference 300\r\n\r\ncoer 10.0.0.1", "utf-16")
-    done = attempt(CBTD, "--check", "-c", path, "-e", "max-rtx 4", "-e", "core 2001:db8::1")
+    done = attempt(CBTD, "--check", "-c", path, "-e", "max-rtx 4", "-e", "core fe80::1")
     assert done.returncode == 1
     assert [re.match(r'(.*?): .*?"(.*?)".*; expected ', line).groups()
             for line in done.stderr.splitlines()] == [
-        (f"{path}:2", "300"), (f"{path}:4", "coer"), ("-e:2", "2001:db8::1")]
+        (f"{path}:2", "300"), (f"{path}:4", "coer"), ("-e:2", "fe80::1")]
 
 
 @pytest.mark.parametrize("name, reason", [("missing", "No such file"), (".", "Is a directory")])

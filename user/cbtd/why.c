@@ -3,6 +3,8 @@
 
 #include <stdarg.h>
 
+#include "cbtd/instance.h"
+
 enum {
     TEXT_SIZE = 512,
     MAX_NAMES = 8,
@@ -36,17 +38,29 @@ static const char *name_of(const struct why *why, link_id link)
     return why->daemon->links.by_id[link]->name;
 }
 
+/* What would make this router route the family, or NULL if it does. */
+static const char *family_remedy(const struct daemon *daemon, enum family family)
+{
+    const struct instance *instance = &daemon->instances[family];
+
+    if (!config_allows_family(daemon->config, family))
+        return "Remove the \"family\" statement, and restart cbtd.";
+    if (!instance->router)
+        return "Enable it in the kernel, and restart cbtd.";
+    if (!instance->has_had_link && !instance_is_shown(instance))
+        return "Give the interfaces addresses of that IP version.";
+    return NULL;
+}
+
 static bool range_is_routed(struct why *why)
 {
     const uint8_t *bytes = addr_wire(why->group);
     bool ipv4 = addr_family(why->group) == FAMILY_IPV4;
+    const char *remedy = family_remedy(why->daemon, addr_family(why->group));
 
-    if (!why->router)
-        why_say(why, "family-not-routed", NULL,
-                config_allows_family(why->daemon->config, addr_family(why->group))
-                    ? "Enable it in the kernel, and restart cbtd."
-                    : "Remove the \"family\" statement, and restart cbtd.",
-                "This router does not route IPv%d.", ipv4 ? 4 : 6);
+    if (remedy)
+        why_say(why, "family-not-routed", NULL, remedy, "This router does not route %s.",
+                family_title(addr_family(why->group)));
     else if (addr_is_routable_group(why->group))
         return true;
     else if (ipv4 ? bytes[0] == 232 : (bytes[1] & 0x0f) > 2)
