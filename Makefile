@@ -46,7 +46,7 @@ PROTO_SOURCES := $(wildcard user/proto/*.c)
 LINUX_SOURCES := $(wildcard user/linux/*.c)
 CBTD_SOURCES := $(filter-out %/main.c,$(wildcard user/cbtd/*.c))
 CBTCTL_SOURCES := $(filter-out %/main.c,$(wildcard user/cbtctl/*.c))
-BPF_SOURCES := $(wildcard bpf/*.bpf.c)
+BPF_SOURCES := $(filter-out %_ipv6.bpf.c,$(wildcard bpf/*.bpf.c))
 SKELETONS := $(BPF_SOURCES:%.bpf.c=$(BUILD)/%.skel.h)
 
 # Each source is compiled up to three times: as shipped, under the sanitizers, and for fuzzing.
@@ -120,9 +120,16 @@ $(BUILD)/%.bpf.o: %.bpf.c Makefile
 	@mkdir -p $(@D)
 	$(Q)$(CLANG) $(BPF_DIALECT) -O2 -g -fdebug-prefix-map=$(CURDIR)=. -MMD -MP -c -o $@ $<
 
-$(BUILD)/%.skel.h: $(BUILD)/%.bpf.o
+# The data plane is compiled once for each address family.
+$(BUILD)/bpf/cbt.linked.o: $(BUILD)/bpf/cbt_ipv6.bpf.o
+
+$(BUILD)/%.linked.o: $(BUILD)/%.bpf.o
+	$(call say,LINK)
+	$(Q)$(BPFTOOL) gen object $@ $(filter %.o,$^)
+
+$(BUILD)/%.skel.h: $(BUILD)/%.linked.o
 	$(call say,SKEL)
-	$(Q)$(BPFTOOL) gen skeleton $< > $@
+	$(Q)$(BPFTOOL) gen skeleton $< name $(*F)_bpf > $@
 
 # Test programs. In each folder test_*.c is a program, and the other files are its fixtures.
 

@@ -1,73 +1,61 @@
-/* All that forwarding knows about IPv4: its header, its addresses and its maps. */
+/* IPv4's side of the interface that family.h describes. */
 #ifndef BPF_IPV4_H
 #define BPF_IPV4_H
 
-#include <linux/if_ether.h>
-#include <linux/in.h>
-#include <linux/ip.h>
+#include "screen.h"
 
-#include <bpf/bpf_endian.h>
+typedef struct iphdr ip_header;
+typedef __be32 ip_address;
 
-#include "cbt_hash.h"
-#include "maps.h"
+#include "packet.h"
+
+#define FAMILY CBT_IPV4
+#define OF_FAMILY(name) name##_ipv4
+#define IP_ETHERTYPE ETH_P_IP
+#define IP_SOCKET_FAMILY AF_INET
+#define IP_MAX_HEADER 60
+#define IP_MAX_STEPS 0
+#define IP_OFFSET_MASK 0x1fff
+#define IP_REWRITTEN_SIZE sizeof(struct iphdr)
+#define IP_TTL_WEIGHT 0 /* the header checksum makes up for it */
+#define PROTOCOL_TUNNEL IPPROTO_IPIP
+#define PROTOCOL_MEMBERSHIP IPPROTO_IGMP
+#define TUNNEL_ROOM_FLAG BPF_F_ADJ_ROOM_ENCAP_L3_IPV4
+#define ONLY_SENDERS_FRAGMENT false
 
 #define IPV4_DONT_FRAGMENT 0x4000
 #define IPV4_MORE_FRAGMENTS 0x2000
-#define IPV4_OFFSET_MASK 0x1fff
-#define IPV4_MAX_HEADER 60
-#define IPV4_MAX_LENGTH 0xffff
-#define TUNNEL_TTL 64
-#define TUNNEL_OVERHEAD ((int)sizeof(struct iphdr))
 
-/* The family numbers of <sys/socket.h>, which BPF cannot include. */
-#define AF_INET 2
-#define AF_INET6 10
+MAP_OF(ARRAY, __u32, struct cbt_shortcut_ipv4, 1 << CBT_SHORTCUT_BITS_IPV4, BPF_F_MMAPABLE)
+shortcuts_ipv4 SEC(".maps");
 
-/* What the parser keeps of one IP header. */
-struct packet {
-    __be32 source, destination;
-    __u32 length, header_length;
-    __u8 ttl;
-};
+/* The header. */
 
-CBT_INLINE bool ipv4_is_multicast(__be32 address)
+CBT_INLINE void ip_describe(const struct iphdr *ip, struct packet *packet)
 {
-    return (address & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000);
+    packet->source = ip->saddr;
+    packet->destination = ip->daddr;
+    packet->length = bpf_ntohs(ip->tot_len);
+    packet->header_length = ip->ihl * 4;
+    packet->protocol = ip->protocol;
+    packet->fragment = ip->frag_off & bpf_htons(IPV4_MORE_FRAGMENTS | IP_OFFSET_MASK);
+    packet->ttl = ip->ttl;
 }
 
-/* Most unicast fails this, and leaves before any lookup. */
-CBT_INLINE bool ipv4_concerns_us(const struct iphdr *ip)
+CBT_INLINE bool ip_needs_step(const struct packet *packet __attribute__((unused)))
 {
-    return ipv4_is_multicast(ip->daddr) || ip->protocol == IPPROTO_IPIP ||
-           ip->protocol == CBT_IP_PROTOCOL;
+    return false;
 }
 
-/* Multicast that may leave its link: neither IGMP nor in 224.0.0.0/24 (RFC 5771 section 4). */
-CBT_INLINE bool ipv4_is_data(const struct iphdr *ip)
+CBT_INLINE void ip_step(struct packet *packet __attribute__((unused)),
+                        const __u8 *next __attribute__((unused)))
 {
-    return ipv4_is_multicast(ip->daddr) && ip->protocol != IPPROTO_IGMP &&
-           ip->protocol != CBT_IP_PROTOCOL &&
-           (ip->daddr & bpf_htonl(0xffffff00)) != bpf_htonl(0xe0000000);
 }
 
 /* Version 4, and no options. */
-CBT_INLINE bool ipv4_is_plain(const struct iphdr *ip)
+CBT_INLINE bool ip_is_plain(const struct iphdr *ip)
 {
     return *(const __u8 *)ip == 0x45;
-}
-
-CBT_INLINE bool ipv4_is_fragment(const struct iphdr *ip)
-{
-    return ip->frag_off & bpf_htons(IPV4_MORE_FRAGMENTS | IPV4_OFFSET_MASK);
-}
-
-CBT_INLINE __u16 fold_sum(__u64 sum)
-{
-    sum = (sum & 0xffffffff) + (sum >> 32);
-
-    __u32 word = (__u32)sum + (__u32)(sum >> 32);
-
-    return (word + (word << 16 | word >> 16)) >> 16;
 }
 
 /*
@@ -96,9 +84,9 @@ CBT_INLINE __u64 ipv4_sum_options(const struct iphdr *ip, const void *end)
 {
     __u64 sum = 0;
 
-    for (__u32 word = 1; word <= (IPV4_MAX_HEADER - sizeof(*ip)) / 4; word++) {
+    for (__u32 word = 1; word <= (IP_MAX_HEADER - sizeof(*ip)) / 4; word++) {
         __u64 at = (*(const volatile __u8 *)ip & 0xf) * 4 - word * 4;
-        const __u32 *option = (const void *)ip + (at & IPV4_MAX_HEADER);
+        const __u32 *option = (const void *)ip + (at & IP_MAX_HEADER);
 
         if ((__s32)at < (int)sizeof(*ip) || (const void *)(option + 1) > end)
             break;
@@ -107,25 +95,17 @@ CBT_INLINE __u64 ipv4_sum_options(const struct iphdr *ip, const void *end)
     return sum;
 }
 
-/* RFC 1812 section 5.2.2. `available` may exceed the packet's length by the frame's padding. */
-CBT_INLINE bool ipv4_read(const struct iphdr *ip, const void *end, __u32 available,
-                          struct packet *packet)
+/* RFC 1812 section 5.2.2. */
+CBT_INLINE bool ip_is_sound(const struct iphdr *ip, const void *end, const struct packet *packet)
 {
     __u64 sum = ipv4_sum_fixed_header(ip);
 
-    packet->source = ip->saddr;
-    packet->destination = ip->daddr;
-    packet->length = bpf_ntohs(ip->tot_len);
-    packet->header_length = sizeof(*ip);
-    packet->ttl = ip->ttl;
-    if (unlikely(!ipv4_is_plain(ip))) {
-        if (ip->version != 4 || ip->ihl * 4 < sizeof(*ip))
+    if (unlikely(!ip_is_plain(ip))) {
+        if (ip->version != 4 || packet->header_length < sizeof(*ip))
             return false;
         sum += ipv4_sum_options(ip, end);
-        packet->header_length = (*(const volatile __u8 *)ip & 0xf) * 4;
     }
-    return packet->length >= packet->header_length && packet->length <= available &&
-           sum_is_all_ones(sum);
+    return sum_is_all_ones(sum);
 }
 
 /* Changes a 16-bit field, and the checksum with it (RFC 1624 section 3). */
@@ -135,7 +115,7 @@ CBT_INLINE void ipv4_set_field(struct iphdr *ip, __be16 *field, __be16 value)
     *field = value;
 }
 
-CBT_INLINE void ipv4_decrement_ttl(struct iphdr *ip)
+CBT_INLINE void ip_decrement_ttl(struct iphdr *ip)
 {
     __u32 check = ip->check + bpf_htons(0x0100);
 
@@ -144,8 +124,8 @@ CBT_INLINE void ipv4_decrement_ttl(struct iphdr *ip)
 }
 
 /* RFC 2003 section 3.1. DF stays clear, and so does ECN, which the far end would discard. */
-CBT_INLINE void ipv4_write_tunnel_header(struct iphdr *outer, const struct iphdr *inner,
-                                         const struct cbt_core_ipv4 *core)
+CBT_INLINE void ip_write_tunnel_header(struct iphdr *outer, const struct iphdr *inner,
+                                       const struct cbt_core *core)
 {
     *outer = (struct iphdr){
         .version = 4,
@@ -155,129 +135,77 @@ CBT_INLINE void ipv4_write_tunnel_header(struct iphdr *outer, const struct iphdr
         .id = bpf_get_prandom_u32(),
         .ttl = TUNNEL_TTL,
         .protocol = IPPROTO_IPIP,
-        .saddr = *(const __be32 *)&core->source,
-        .daddr = *(const __be32 *)&core->core,
+        .saddr = address_in(&core->source),
+        .daddr = address_in(&core->core),
     };
     outer->check = ~fold_sum(ipv4_sum_fixed_header(outer));
 }
 
+/* Addresses. */
+
+CBT_INLINE bool is_multicast(__be32 address)
+{
+    return ipv4_is_multicast(address);
+}
+
+/* RFC 5771 section 4. */
+CBT_INLINE bool group_stays_on_link(__be32 group)
+{
+    return (group & bpf_htonl(0xffffff00)) == bpf_htonl(0xe0000000);
+}
+
+/* RFC 4607 section 1. */
+CBT_INLINE bool group_is_source_specific(__be32 group)
+{
+    return bpf_ntohl(group) >> 24 == 232;
+}
+
+CBT_INLINE bool every_router_joins(__be32 group __attribute__((unused)))
+{
+    return false;
+}
+
+/* RFC 1812 section 5.3.7, and RFC 3927 section 2.7 for 169.254.0.0/16. */
+CBT_INLINE bool source_is_routable(__be32 address)
+{
+    __u32 source = bpf_ntohl(address), first = source >> 24;
+
+    return first != 0 && first != 127 && first < 224 && source >> 16 != 0xa9fe;
+}
+
+/* RFC 3376 section 4 and appendix. */
+CBT_INLINE bool is_membership_report(__u8 type)
+{
+    return type == 0x12 || type == 0x16 || type == 0x17 || type == 0x22;
+}
+
 /* RFC 1112 section 6.4. */
-CBT_INLINE void address_frame_to_group(struct ethhdr *frame, const struct packet *packet)
+CBT_INLINE void address_frame_to_group(struct ethhdr *frame, __be32 address)
 {
     __u16 *words = (__u16 *)frame->h_dest;
     __be16 group[2];
 
-    __builtin_memcpy(group, &packet->destination, sizeof(group));
+    __builtin_memcpy(group, &address, sizeof(group));
     words[0] = bpf_htons(0x0100);
     words[1] = bpf_htons(0x5e00) | (group[0] & bpf_htons(0x007f));
     words[2] = group[1];
 }
 
-/* RFC 1812 section 5.3.7, and RFC 3927 section 2.7 for 169.254.0.0/16. */
-CBT_INLINE bool source_is_routable(const struct packet *packet)
-{
-    __u32 source = bpf_ntohl(packet->source), first = source >> 24;
-
-    return first != 0 && first != 127 && first < 224 && source >> 16 != 0xa9fe;
-}
-
-/* RFC 4607 section 1. */
-CBT_INLINE bool group_is_source_specific(const struct packet *packet)
-{
-    return bpf_ntohl(packet->destination) >> 24 == 232;
-}
-
-CBT_INLINE bool link_is_dr(const struct cbt_link *link)
-{
-    return link->is_ipv4_dr;
-}
-
-/* Keys are copied, so that the packet's own fields can stay in registers. */
-CBT_INLINE struct cbt_group *find_group(const struct packet *packet)
-{
-    return element(&groups_ipv4, packet->destination);
-}
-
-/* Returns whether the group has a shortcut. */
-CBT_INLINE bool read_shortcut(const struct packet *packet, __u32 *interface_set,
-                              __u32 *counter_slot)
+CBT_INLINE bool read_shortcut(__be32 group, __u32 *interface_set, __u32 *counter_slot)
 {
     const struct cbt_shortcut_ipv4 *shortcut =
-        element(&shortcuts_ipv4, cbt_shortcut_place(bpf_ntohl(packet->destination)));
+        element(&shortcuts_ipv4, cbt_shortcut_place(digest_of(group), CBT_SHORTCUT_BITS_IPV4));
 
     if (!shortcut)
         return false;
 
     union cbt_claim_ipv4 claim = {.word = *(const volatile __u64 *)&shortcut->claim};
 
-    if (claim.group != packet->destination)
+    if (claim.group != group)
         return false;
     *interface_set = claim.interface_set;
     *counter_slot = shortcut->counter_slot;
     return true;
-}
-
-CBT_INLINE bool destination_is_local(const struct packet *packet)
-{
-    return element(&local_ipv4, packet->destination);
-}
-
-/*
- * The place of the core with the greatest hash; the first wins a tie. The function is global, so
- * that the verifier walks the loop once, and the place rides in the score, so that its paths merge.
- */
-__noinline int hash_to_core(const struct cbt_range_ipv4 *range, __u32 group)
-{
-    const __u32 last = CBT_MAX_RANGE_CORES - 1;
-    __u64 best = 0;
-
-    if (!range)
-        return 0;
-    for (__u32 i = 0; i <= last && i < range->core_count; i++) {
-        __u32 core = bpf_ntohl(*(const __be32 *)&range->cores[i].core);
-        __u64 score = (__u64)cbt_hash(group & range->hash_mask, core) << 32 | (last - i);
-
-        if (score > best)
-            best = score;
-    }
-    return (int)(last - (__u32)best);
-}
-
-CBT_INLINE struct cbt_core_ipv4 *find_core(const struct packet *packet)
-{
-    struct cbt_range_key_ipv4 key = {.prefix_length = 32};
-
-    *(__be32 *)&key.groups = packet->destination;
-
-    struct cbt_range_ipv4 *range = bpf_map_lookup_elem(&cores_ipv4, &key);
-
-    if (!range)
-        return NULL;
-
-    __u64 place = range->core_count > 1 ? hash_to_core(range, bpf_ntohl(packet->destination)) : 0;
-
-    /* Keeps the bound below where the verifier sees it. */
-    asm volatile("" : "+r"(place));
-    return &range->cores[place % CBT_MAX_RANGE_CORES];
-}
-
-CBT_INLINE bool source_is_in_first_subnet(const struct packet *packet, const struct cbt_link *link)
-{
-    __be32 netmask = *(const __be32 *)&link->netmask;
-
-    return netmask && (packet->source & netmask) == *(const __be32 *)&link->subnet;
-}
-
-CBT_INLINE bool source_is_on_link(const struct packet *packet, const struct cbt_link *link,
-                                  __u32 link_id)
-{
-    if (source_is_in_first_subnet(packet, link))
-        return true;
-
-    struct cbt_on_link_key_ipv4 key = {.link_and_prefix_bits = 64, .link = link_id};
-
-    *(__be32 *)&key.prefix = packet->source;
-    return bpf_map_lookup_elem(&on_link_ipv4, &key);
 }
 
 #endif

@@ -1,4 +1,4 @@
-/* The maps, and the lookups and counting that do not depend on the address family. */
+/* The maps, lookups and counting that do not depend on the address family. */
 #ifndef BPF_MAPS_H
 #define BPF_MAPS_H
 
@@ -29,40 +29,38 @@
 /* The loader supplies the inner map's description. */
 #define ARRAY_OF_MAPS(entries) ARRAY_OF(ARRAY_OF_MAPS, __u32, entries)
 
+/* The families are compiled apart and then linked. What they share is defined along with IPv4. */
+#if IP_VERSION == 4
+#define SHARED
+#else
+#define SHARED extern
+#endif
+
+/* The verifier knows these, and leaves out a skipped family's code. */
+SHARED const volatile bool skips_family[CBT_FAMILIES];
+
 /* Global variables need no lookup. */
-struct cbt_state state;
-struct cbt_link links[CBT_MAX_LINKS];
+SHARED struct cbt_state state;
+SHARED struct cbt_link links[CBT_MAX_LINKS];
 
-/* For the next daemon; no program reads it. The loader sizes it. */
-TABLE_OF(HASH, struct cbt_memory_key, union cbt_memory_value, 1) memory SEC(".maps");
-
-/* The loader sizes these three. */
-TABLE_OF(HASH, struct cbt_group_key_ipv4, struct cbt_group_ipv4, 1) groups_ipv4 SEC(".maps");
-ARRAY_OF_MAPS(1) group_counters SEC(".maps");
+/* The loader sizes these two. */
+SHARED ARRAY_OF_MAPS(1) group_counters SEC(".maps");
 /* By CPU. From a per-CPU array the daemon could read one link only by copying them all. */
-MAP_OF(ARRAY, __u32, struct cbt_link_totals, 1, BPF_F_MMAPABLE) link_counters SEC(".maps");
+SHARED MAP_OF(ARRAY, __u32, struct cbt_link_totals, 1, BPF_F_MMAPABLE)
+link_counters SEC(".maps");
 
-MAP_OF(ARRAY, __u32, struct cbt_shortcut_ipv4, CBT_SHORTCUTS, BPF_F_MMAPABLE)
-shortcuts_ipv4 SEC(".maps");
-MAP_OF(ARRAY, __u32, struct cbt_set, CBT_MAX_SETS, BPF_F_MMAPABLE) interface_sets SEC(".maps");
-ARRAY_OF_MAPS(CBT_MAX_DEVMAPS + 1) devmaps SEC(".maps");
-TABLE_OF(HASH, __u32, __u32, CBT_MAX_LINKS) link_ids SEC(".maps");
+SHARED MAP_OF(ARRAY, __u32, struct cbt_set, CBT_MAX_SETS, BPF_F_MMAPABLE)
+interface_sets SEC(".maps");
+SHARED ARRAY_OF_MAPS(CBT_MAX_DEVMAPS + 1) devmaps SEC(".maps");
+SHARED TABLE_OF(HASH, __u32, __u32, CBT_MAX_LINKS)
+link_ids SEC(".maps");
 
-/* A list is replaced by adding before deleting, hence twice its limit. */
-TABLE_OF(LPM_TRIE, struct cbt_on_link_key_ipv4, enum cbt_prefix_use,
-         2 * CBT_MAX_LINKS * (CBT_MAX_LINK_PREFIXES + CBT_MAX_SOURCES + CBT_MAX_BOUNDARIES))
-on_link_ipv4 SEC(".maps");
-TABLE_OF(LPM_TRIE, struct cbt_range_key_ipv4, struct cbt_range_ipv4, 2 * CBT_MAX_MAPPINGS_IN_USE)
-cores_ipv4 SEC(".maps");
-TABLE_OF(HASH, struct cbt_ipv4, bool, 2 * CBT_MAX_LOCAL_ADDRESSES) local_ipv4 SEC(".maps");
-TABLE_OF(LPM_TRIE, struct cbt_source_key_ipv4, bool, 2 * CBT_MAX_TUNNEL_SOURCES)
-tunnel_sources_ipv4 SEC(".maps");
-
-ARRAY_OF(PERCPU_ARRAY, struct cbt_next_hop_check, CBT_MAX_MAPPINGS_IN_USE)
+SHARED ARRAY_OF(PERCPU_ARRAY, struct cbt_next_hop_check, CBT_MAX_MAPPINGS_IN_USE)
 next_hop_checks SEC(".maps");
 
-ARRAY_OF(PERCPU_ARRAY, struct cbt_control_counters, CBT_MAX_LINKS) link_control SEC(".maps");
-ARRAY_OF(PERCPU_ARRAY, struct cbt_counters, 1) counters SEC(".maps");
+SHARED ARRAY_OF(PERCPU_ARRAY, struct cbt_control_counters, CBT_MAX_LINKS)
+link_control SEC(".maps");
+SHARED ARRAY_OF(PERCPU_ARRAY, struct cbt_counters, 1) counters SEC(".maps");
 
 CBT_INLINE void *element(void *map, __u32 index)
 {

@@ -10,7 +10,7 @@
 #include "scope.h"
 
 /* The most that planning reads: a tunnel header and an inner header, both with options. */
-#define PLAN_MAX_HEADERS (2 * IPV4_MAX_HEADER)
+#define PLAN_MAX_HEADERS (2 * IP_MAX_HEADER + STEP_SIZE)
 
 enum step {
     STEP_IGNORE,
@@ -28,12 +28,12 @@ struct plan {
     const struct cbt_link *link;
     struct cbt_tree tree;
     __u32 counter_slot;
-    const struct cbt_set *set;        /* for STEP_FORWARD */
-    bool skips_arrival;               /* the set holds the arrival link, which gets no copy */
-    bool is_own;                      /* this machine sent it, from any of its addresses */
-    const struct cbt_core_ipv4 *core; /* for STEP_ENCAPSULATE */
-    enum cbt_counter reason;          /* for STEP_DROP and STEP_BAD_CONTROL */
-    __u32 control_type;               /* for STEP_CONTROL */
+    const struct cbt_set *set;   /* for STEP_FORWARD */
+    bool skips_arrival;          /* the set holds the arrival link, which gets no copy */
+    bool is_own;                 /* this machine sent it, from any of its addresses */
+    const struct cbt_core *core; /* for STEP_ENCAPSULATE */
+    enum cbt_counter reason;     /* for STEP_DROP and STEP_BAD_CONTROL */
+    __u32 control_type;          /* for STEP_CONTROL */
 };
 
 CBT_INLINE enum step refuse(struct plan *plan, enum step step, enum cbt_counter reason)
@@ -50,20 +50,23 @@ CBT_INLINE enum step drop(struct plan *plan, enum cbt_counter reason)
 /* A group with no entry has the empty set. */
 CBT_INLINE void read_group(struct plan *plan)
 {
-    const struct cbt_group *group = find_group(&plan->packet);
+    const struct cbt_group *group = find_group(plan->packet.destination);
 
     if (likely(group)) {
         __u64 word = *(const volatile __u64 *)&group->tree;
 
         __builtin_memcpy(&plan->tree, &word, sizeof(word));
         plan->counter_slot = group->counter_slot;
+    } else {
+        plan->tree.has_local_listener = is_listened_to(plan->packet.destination);
     }
 }
 
 /* Leaves out `is_core`, which only a tunnel's packets need. */
 CBT_INLINE void read_native_group(struct plan *plan)
 {
-    if (unlikely(!read_shortcut(&plan->packet, &plan->tree.interface_set, &plan->counter_slot)))
+    if (unlikely(!read_shortcut(plan->packet.destination, &plan->tree.interface_set,
+                                &plan->counter_slot)))
         read_group(plan);
 }
 
@@ -84,16 +87,16 @@ CBT_INLINE struct cbt_arrival describe_arrival(struct plan *plan, enum cbt_role 
         .role = role,
         .ttl = plan->packet.ttl,
         .on_tree = plan->set->link_count > 0,
-        .is_dr = link_is_dr(plan->link),
+        .is_dr = in_family(plan->link)->is_dr,
     };
 }
 
 /* RFC 2189 section 5: the DR of a non-member sender tunnels its packets to the core. */
 CBT_INLINE enum step plan_encapsulation(struct plan *plan)
 {
-    if (group_is_source_specific(&plan->packet))
+    if (group_is_source_specific(plan->packet.destination))
         return drop(plan, CBT_COUNT_DROP_SOURCE_SPECIFIC);
-    plan->core = find_core(&plan->packet);
+    plan->core = find_core(plan->packet.destination);
     if (!plan->core)
         return drop(plan, CBT_COUNT_DROP_NO_CORE);
     if (plan->core->path.is_local)
@@ -114,7 +117,7 @@ CBT_INLINE enum step plan_data(struct plan *plan)
 {
     if (unlikely(!lease_holds()))
         return drop(plan, CBT_COUNT_DROP_LEASE_EXPIRED);
-    if (unlikely(!source_is_routable(&plan->packet)))
+    if (unlikely(!source_is_routable(plan->packet.source)))
         return drop(plan, CBT_COUNT_DROP_BAD_SOURCE);
     plan->set = element(&interface_sets, plan->tree.interface_set);
     if (!plan->set)
@@ -130,7 +133,7 @@ CBT_INLINE enum step plan_data(struct plan *plan)
         return drop(plan, CBT_COUNT_DROP_BOUNDARY);
     if (cbt_needs_source_check(arrival.role))
         arrival.source_on_link =
-            plan->is_own || source_is_on_link(&plan->packet, plan->link, plan->link_id);
+            plan->is_own || is_on_link(plan->packet.source, plan->link, plan->link_id);
 
     switch (cbt_decide(&arrival)) {
     case CBT_FORWARD:
@@ -171,57 +174,42 @@ CBT_INLINE enum step plan_control(struct plan *plan, const __u8 *message, const 
     return STEP_CONTROL;
 }
 
-CBT_INLINE bool may_tunnel(const struct iphdr *outer)
+/*
+ * Only multicast for a group whose core is here is ours: the host may have tunnels of its own.
+ * A boundary also stops a tunnel that is passing through.
+ */
+CBT_INLINE enum step plan_tunnelled(struct plan *plan, const ip_header *outer, const void *end)
 {
-    struct cbt_source_key_ipv4 key = {.prefix_length = 32};
-
-    if (!state.checks_tunnel_sources)
-        return true;
-    __builtin_memcpy(&key.sources, &outer->saddr, sizeof(key.sources));
-    return bpf_map_lookup_elem(&tunnel_sources_ipv4, &key) != NULL;
-}
-
-/* Only multicast for a group whose core is here is ours: the host may have tunnels of its own. */
-CBT_INLINE enum step plan_decapsulation(struct plan *plan, const struct iphdr *outer,
-                                        const struct iphdr *inner, const void *end)
-{
+    const ip_header *inner = payload_of(outer, &plan->packet);
     __u32 available = plan->packet.length - plan->packet.header_length;
+    bool ends_here = is_local(plan->packet.destination), is_whole = !plan->packet.fragment;
 
-    if (available < sizeof(*inner) || !tunnels_data(outer, inner, end))
+    if ((!ends_here && !in_family(plan->link)->has_boundary) || is_later_fragment(&plan->packet) ||
+        available < sizeof(*inner) || (const void *)(inner + 1) > end)
         return STEP_IGNORE;
     plan->tunnel_length = plan->packet.header_length;
-
-    bool is_sound = ipv4_read(inner, end, available, &plan->packet);
-
+    read_packet(inner, end, &plan->packet);
+    if (!is_data(&plan->packet))
+        return STEP_IGNORE;
+    if (meets_boundary(plan->link, plan->link_id, plan->packet.destination))
+        return drop(plan, CBT_COUNT_DROP_BOUNDARY);
+    if (!ends_here)
+        return STEP_IGNORE;
     read_group(plan);
     if (!plan->tree.is_core) {
-        const struct cbt_core_ipv4 *core = find_core(&plan->packet);
+        const struct cbt_core *core = find_core(plan->packet.destination);
 
-        if (!core || !core->path.is_local || group_is_source_specific(&plan->packet))
+        if (!core || !core->path.is_local || group_is_source_specific(plan->packet.destination))
             return STEP_IGNORE;
     }
-    if (!may_tunnel(outer))
+    if (!may_tunnel(source_of(outer)))
         return drop(plan, CBT_COUNT_DROP_TUNNEL_SOURCE);
-    if (ipv4_is_fragment(outer))
+    if (!is_whole)
         return drop(plan, CBT_COUNT_DROP_TUNNEL_FRAGMENT);
-    if (!is_sound)
+    if (!is_sound(inner, end, available, &plan->packet))
         return drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER);
     if (!plan->tree.is_core)
         return drop(plan, CBT_COUNT_DROP_NO_TREE);
-    return plan_data(plan);
-}
-
-CBT_INLINE enum step plan_native(struct plan *plan, __u32 ifindex, const struct iphdr *ip,
-                                 const void *end, __u32 available)
-{
-    bool is_sound = ipv4_read(ip, end, available, &plan->packet);
-
-    plan->link = find_link(ifindex, &plan->link_id);
-    if (unlikely(!plan->link))
-        return STEP_IGNORE;
-    if (unlikely(!is_sound))
-        return drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER);
-    read_native_group(plan);
     return plan_data(plan);
 }
 
@@ -229,16 +217,16 @@ CBT_INLINE bool forwards_as(struct plan *plan, enum cbt_role role)
 {
     struct cbt_arrival arrival = describe_arrival(plan, role);
 
-    if (cbt_needs_source_check(role) && !source_is_in_first_subnet(&plan->packet, plan->link))
+    if (cbt_needs_source_check(role) && !is_in_first_subnet(plan->packet.source, plan->link))
         return false;
     arrival.source_on_link = true;
     return cbt_decide(&arrival) == CBT_FORWARD && plan->set->link_count > plan->skips_arrival;
 }
 
 /* A lookup costs the compiler most of its registers, so all of plan_usual()'s come first. */
-CBT_INLINE bool find_usual_tree(struct plan *plan, const struct iphdr *ip)
+CBT_INLINE bool find_usual_tree(struct plan *plan, const ip_header *ip)
 {
-    plan->packet.destination = ip->daddr;
+    plan->packet.destination = destination_of(ip);
     read_native_group(plan);
     if (plan->tree.has_local_listener)
         return false;
@@ -247,14 +235,16 @@ CBT_INLINE bool find_usual_tree(struct plan *plan, const struct iphdr *ip)
 }
 
 /*
- * The usual case of plan_native(), after find_usual_tree(): true only where that would say
+ * The usual case of make_plan(), after find_usual_tree(): true only where that would say
  * STEP_FORWARD, with the same plan. The ifindex is read late, to spare a register.
  */
-CBT_INLINE bool plan_usual(struct plan *plan, const __u32 *arrival_ifindex, const struct iphdr *ip,
+CBT_INLINE bool plan_usual(struct plan *plan, const __u32 *arrival_ifindex, const ip_header *ip,
                            const void *end, __u32 available)
 {
-    if (!ipv4_is_plain(ip) || !ipv4_read(ip, end, available, &plan->packet) ||
-        !source_is_routable(&plan->packet))
+    if (!ip_is_plain(ip))
+        return false;
+    ip_describe(ip, &plan->packet);
+    if (!is_sound(ip, end, available, &plan->packet) || !source_is_routable(plan->packet.source))
         return false;
 
     __u32 ifindex = *arrival_ifindex;
@@ -278,32 +268,29 @@ CBT_INLINE bool plan_usual(struct plan *plan, const __u32 *arrival_ifindex, cons
 }
 
 /*
- * `ip` has passed ipv4_concerns_us(), and `available` bytes start there, those up to `end` being
+ * `available` bytes start at `ip`, those up to `end` being
  * readable. The plan starts zeroed.
  */
-CBT_INLINE enum step make_plan(struct plan *plan, __u32 ifindex, const struct iphdr *ip,
+CBT_INLINE enum step make_plan(struct plan *plan, __u32 ifindex, const ip_header *ip,
                                const void *end, __u32 available)
 {
-    if (likely(ipv4_is_data(ip)))
-        return plan_native(plan, ifindex, ip, end, available);
     plan->link = find_link(ifindex, &plan->link_id);
-    if (!plan->link || !ipv4_read(ip, end, available, &plan->packet))
+    if (unlikely(!plan->link))
         return STEP_IGNORE;
-
-    const void *payload = (const void *)ip + (plan->packet.header_length & IPV4_MAX_HEADER);
-    bool is_local = destination_is_local(&plan->packet);
-
-    if (ip->protocol == IPPROTO_IPIP && plan->link->has_boundary &&
-        tunnels_data(ip, payload, end) &&
-        meets_boundary(plan->link, plan->link_id, ((const struct iphdr *)payload)->daddr)) {
-        plan->tunnel_length = plan->packet.header_length;
-        return drop(plan, CBT_COUNT_DROP_BOUNDARY);
+    read_packet(ip, end, &plan->packet);
+    if (unlikely(!is_sound(ip, end, available, &plan->packet)))
+        return is_data(&plan->packet) ? drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER) : STEP_IGNORE;
+    if (likely(is_data(&plan->packet))) {
+        read_native_group(plan);
+        return plan_data(plan);
     }
-    if (ip->protocol == IPPROTO_IPIP && is_local)
-        return plan_decapsulation(plan, ip, payload, end);
-    if (ip->protocol == CBT_IP_PROTOCOL && !ipv4_is_fragment(ip) &&
-        (is_local || ipv4_is_multicast(ip->daddr)))
-        return plan_control(plan, payload, end);
+    if (plan->packet.header_length > IP_MAX_HEADER)
+        return STEP_IGNORE;
+    if (plan->packet.protocol == PROTOCOL_TUNNEL)
+        return plan_tunnelled(plan, ip, end);
+    if (plan->packet.protocol == CBT_IP_PROTOCOL && !plan->packet.fragment &&
+        (is_multicast(plan->packet.destination) || is_local(plan->packet.destination)))
+        return plan_control(plan, payload_of(ip, &plan->packet), end);
     return STEP_IGNORE;
 }
 

@@ -8,25 +8,21 @@
 #ifndef BPF_SCOPE_H
 #define BPF_SCOPE_H
 
-#include "ipv4.h"
+#include "lookup.h"
 
-CBT_INLINE bool meets_boundary(const struct cbt_link *link, __u32 link_id, __be32 group)
+CBT_INLINE bool meets_boundary(const struct cbt_link *link, __u32 link_id, ip_address group)
 {
-    if (likely(!link->has_boundary))
+    if (likely(!in_family(link)->has_boundary))
         return false;
 
-    struct cbt_on_link_key_ipv4 key = {.link_and_prefix_bits = 64, .link = link_id};
-
-    *(__be32 *)&key.prefix = group;
-
-    const enum cbt_prefix_use *use = bpf_map_lookup_elem(&on_link_ipv4, &key);
+    const enum cbt_prefix_use *use = find_on_link(link_id, group);
 
     return use && *use == CBT_PREFIX_BOUNDARY;
 }
 
 /* `ttl` is the packet's on arrival. Sets `reason` if the packet may not leave by the link. */
-CBT_INLINE bool is_held_back(const struct cbt_link *link, __u32 link_id, __be32 group, __u32 ttl,
-                             enum cbt_counter *reason)
+CBT_INLINE bool is_held_back(const struct cbt_link *link, __u32 link_id, ip_address group,
+                             __u32 ttl, enum cbt_counter *reason)
 {
     if (unlikely(meets_boundary(link, link_id, group)))
         *reason = CBT_COUNT_DROP_BOUNDARY;
@@ -35,13 +31,6 @@ CBT_INLINE bool is_held_back(const struct cbt_link *link, __u32 link_id, __be32 
     else
         return false;
     return true;
-}
-
-/* Whether an IP-in-IP packet shows a multicast packet inside. */
-CBT_INLINE bool tunnels_data(const struct iphdr *outer, const struct iphdr *inner, const void *end)
-{
-    return !(outer->frag_off & bpf_htons(IPV4_OFFSET_MASK)) && (const void *)(inner + 1) <= end &&
-           ipv4_is_data(inner);
 }
 
 #endif

@@ -9,11 +9,13 @@
 #include <linux/if_packet.h>
 
 #include "tc_fragment.h"
+#include "tc_tunnel.h"
 
 #define VLAN_ID_MASK 0x0fff
 /* Marks on what the egress program feeds back to its link's ingress. */
 #define ECHO_FOR_STACK 0xcb7ec400U
-#define ECHO_FOR_ROUTER 0xcb7ec401U
+#define ECHO_FOR_DAEMON 0xcb7ec401U
+#define ECHO_FOR_ROUTER 0xcb7ec402U
 /* Not TC actions: they ask for a step that needs the stack which planning takes up. */
 #define ACT_FORWARD (-2)
 #define ACT_ENCAPSULATE (-3)
@@ -24,12 +26,12 @@ struct progress {
     __u32 cursor, links_left;
     __u32 first_link;                    /* the frame starts with its address */
     __u32 pending_link, pending_ifindex; /* the frame is addressed for it, if the latter is set */
+    __u32 exceeded_mtu;                  /* the smallest, or 0 */
 };
 
 /* What a packet's copies have in common. */
 struct forward_order {
-    struct packet packet;
-    struct extent extent;
+    struct cargo cargo;
     __u32 interface_set, skipped_link;
     bool keeps_original;
     bool is_own; /* given to planning, which sets the rest */
@@ -49,7 +51,8 @@ struct fan_out {
 /* Clang 14 copies a struct argument a byte at a time, unless it is built from its fields. */
 CBT_INLINE struct cbt_traffic traffic_of(const struct forward_order *order)
 {
-    return (struct cbt_traffic){order->extent.traffic.packets, order->extent.traffic.bytes};
+    return (struct cbt_traffic){order->cargo.extent.traffic.packets,
+                                order->cargo.extent.traffic.bytes};
 }
 
 /* BPF has no instruction for this. Counts the ones below the lowest bit that is set. */
@@ -72,7 +75,7 @@ CBT_INLINE void clone_pending(struct fan_out *fan)
     if (!progress->pending_ifindex)
         return;
     if (bpf_clone_redirect(fan->skb, progress->pending_ifindex, 0))
-        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->extent.traffic.packets);
+        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->cargo.extent.traffic.packets);
     else
         count_out(progress->pending_link, traffic_of(fan->order));
     progress->pending_ifindex = 0;
@@ -85,19 +88,21 @@ CBT_INLINE void make_pending(struct fan_out *fan, __u32 link_id)
     const struct cbt_link *link = link_at(link_id);
     enum cbt_counter reason;
 
-    if (is_held_back(link, link_id, fan->order->packet.destination, fan->order->packet.ttl,
-                     &reason)) {
-        count(reason, fan->order->extent.traffic.packets);
+    if (is_held_back(link, link_id, fan->order->cargo.group, fan->order->cargo.ttl, &reason)) {
+        count(reason, fan->order->cargo.extent.traffic.packets);
         return;
     }
-    if (link->ifindex && fan->order->extent.largest > link->mtu) {
-        requeue_oversized_copy(fan->skb, link_id, fan->order->extent.traffic.packets);
+    if (link->ifindex && fan->order->cargo.extent.largest > link->mtu) {
+        if (ONLY_SENDERS_FRAGMENT &&
+            (!progress->exceeded_mtu || link->mtu < progress->exceeded_mtu))
+            progress->exceeded_mtu = link->mtu;
+        requeue_oversized_copy(fan->skb, link_id, fan->order->cargo.extent.traffic.packets);
         return;
     }
     clone_pending(fan);
     if (!link->ifindex || (link_id != progress->first_link &&
                            bpf_skb_store_bytes(fan->skb, ETH_ALEN, link->mac, ETH_ALEN, 0))) {
-        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->extent.traffic.packets);
+        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->cargo.extent.traffic.packets);
         return;
     }
     progress->pending_link = link_id;
@@ -133,7 +138,7 @@ __noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
     const struct cbt_set *set = element(&interface_sets, order->interface_set);
 
     if (!set || bpf_skb_load_bytes(skb, 0, &original.ethernet, FRONT_SIZE))
-        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
+        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->cargo.extent.traffic.packets);
 
     struct fan_out fan = {skb, set, order};
     struct progress *progress = &order->progress;
@@ -142,15 +147,15 @@ __noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
 
     *progress = (struct progress){
         .cursor = first, .links_left = set->link_count - skips_first, .first_link = first};
-    if (readdress(skb, &original.ip, &order->packet, link_at(first)))
-        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->extent.traffic.packets);
+    if (readdress(skb, original.ip, order->cargo.group, link_at(first)))
+        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->cargo.extent.traffic.packets);
     bpf_loop(set->link_count + CBT_MAX_LINKS / 64, visit_next_link, &fan, 0);
     if (progress->pending_ifindex && !order->keeps_original) {
         count_out(progress->pending_link, traffic_of(order));
         return (int)bpf_redirect(progress->pending_ifindex, 0);
     }
     clone_pending(&fan);
-    return store_front(skb, &original) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
+    return undo_readdress(skb, &original) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
 
 /* Gives the packet a plain Ethernet header, and strips any tunnel. Returns 0 on success. */
@@ -173,8 +178,9 @@ CBT_INLINE int tc_drop(struct __sk_buff *skb, const struct plan *plan)
 CBT_INLINE void write_order(struct forward_order *order, const struct plan *plan,
                             struct extent extent)
 {
-    order->packet = plan->packet;
-    order->extent = extent;
+    order->cargo.group = plan->packet.destination;
+    order->cargo.ttl = plan->packet.ttl;
+    order->cargo.extent = extent;
     order->interface_set = plan->tree.interface_set;
     order->skipped_link = plan->skips_arrival ? plan->link_id : CBT_NO_LINK;
     /* The stack hears what is on a link. A tunnel's packet is not, until a copy is sent. */
@@ -186,7 +192,7 @@ CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step
 {
     write_order(order, plan, measure(skb, &plan->packet));
 
-    __u32 packets = order->extent.traffic.packets;
+    __u32 packets = order->cargo.extent.traffic.packets;
 
     if (unwrap(skb, plan, link_header))
         return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, packets);
@@ -217,14 +223,14 @@ CBT_INLINE bool arrived_on_this_link(const struct __sk_buff *skb)
 }
 
 /* Drivers may leave even the headers outside the part that a program can read. */
-CBT_INLINE const struct iphdr *pull_headers(struct __sk_buff *skb, __u32 link_header, __u32 size)
+CBT_INLINE const ip_header *pull_headers(struct __sk_buff *skb, __u32 link_header, __u32 size)
 {
     __u32 wanted = skb->len < link_header + size ? skb->len : link_header + size;
 
     if (unlikely((void *)(long)skb->data_end - (void *)(long)skb->data < wanted))
         bpf_skb_pull_data(skb, wanted);
 
-    const struct iphdr *ip = (void *)(long)skb->data + link_header;
+    const ip_header *ip = (void *)(long)skb->data + link_header;
 
     return (const void *)(ip + 1) > (void *)(long)skb->data_end ? NULL : ip;
 }
@@ -234,9 +240,9 @@ CBT_INLINE int tc_handle(struct __sk_buff *skb, __u32 link_header, struct forwar
     if (!order || !arrived_on_this_link(skb))
         return TC_ACT_UNSPEC;
 
-    const struct iphdr *ip = pull_headers(skb, link_header, PLAN_MAX_HEADERS);
+    const ip_header *ip = pull_headers(skb, link_header, PLAN_MAX_HEADERS);
 
-    if (!ip || !ipv4_concerns_us(ip))
+    if (!ip)
         return TC_ACT_UNSPEC;
 
     struct plan plan = {.is_own = order->is_own};
@@ -273,17 +279,17 @@ __noinline int tc_handle_bare(struct __sk_buff *skb, struct forward_order *order
 /* Whether the packet can leave by the link whole, with no scope to look up. */
 CBT_INLINE bool takes_as_it_is(const struct cbt_link *link, const struct packet *packet)
 {
-    return link->ifindex && !link->has_boundary && packet->ttl > link->threshold &&
+    return link->ifindex && !in_family(link)->has_boundary && packet->ttl > link->threshold &&
            packet->length <= link->mtu;
 }
 
-CBT_INLINE int tc_forward_one(struct __sk_buff *skb, const struct plan *plan,
-                              const struct iphdr *ip)
+CBT_INLINE int tc_forward_one(struct __sk_buff *skb, const struct plan *plan, const ip_header *ip)
 {
     __u32 output_id = only_output(plan);
     const struct cbt_link *output = link_at(output_id);
 
-    if (!takes_as_it_is(output, &plan->packet) || readdress(skb, ip, &plan->packet, output))
+    if (!takes_as_it_is(output, &plan->packet) ||
+        readdress(skb, ip, plan->packet.destination, output))
         return ACT_PLAN;
     count_in_and_out(plan->link_id, CBT_HOOK_TC, output_id, one_packet(plan->packet.length));
     count_group(plan->counter_slot, one_packet(plan->packet.length));
@@ -293,12 +299,12 @@ CBT_INLINE int tc_forward_one(struct __sk_buff *skb, const struct plan *plan,
 /* A short cut through tc_handle_framed(). ACT_PLAN leaves the packet to that, untouched. */
 __noinline int tc_handle_usual(struct __sk_buff *skb, struct forward_order *order)
 {
-    const struct iphdr *ip = (void *)(long)skb->data + ETH_HLEN;
+    const ip_header *ip = (void *)(long)skb->data + ETH_HLEN;
     const void *end = (void *)(long)skb->data_end;
     struct plan plan = {};
 
     if (!order || (const void *)(ip + 1) > end || skb->vlan_present || skb->gso_size ||
-        skb->pkt_type > PACKET_MULTICAST || !ipv4_is_data(ip) || !find_usual_tree(&plan, ip) ||
+        skb->pkt_type > PACKET_MULTICAST || !is_plainly_data(ip) || !find_usual_tree(&plan, ip) ||
         !plan_usual(&plan, &skb->ifindex, ip, end, skb->len - ETH_HLEN))
         return ACT_PLAN;
     if (plan.set->link_count - plan.skips_arrival == 1)
@@ -317,7 +323,10 @@ CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
     __u32 mark = skb->mark;
     struct forward_order order = {.is_own = mark == ECHO_FOR_ROUTER};
 
-    if (unlikely(mark == ECHO_FOR_STACK)) {
+    if (unlikely(mark == ECHO_FOR_STACK || mark == ECHO_FOR_DAEMON)) {
+        /* The stack ignores a unicast report. Otherwise it would take its own for a rival's. */
+        if (mark == ECHO_FOR_DAEMON)
+            bpf_skb_change_type(skb, PACKET_HOST);
         skb->mark = 0;
         return TC_ACT_OK;
     }
@@ -330,42 +339,38 @@ CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
 
     if (unlikely(mark == ECHO_FOR_ROUTER))
         skb->mark = 0;
-    if (action == ACT_FORWARD)
+    if (action == ACT_FORWARD) {
         action = tc_forward(skb, &order);
-    else if (action == ACT_ENCAPSULATE)
-        action = tc_encapsulate(skb);
+        if (unlikely(order.progress.exceeded_mtu))
+            report_too_big(skb, order.cargo.extent.largest, order.progress.exceeded_mtu);
+    } else if (action == ACT_ENCAPSULATE) {
+        action = tc_encapsulate(skb, &order.cargo);
+    }
     /* The kernel loops a sender's packets back itself, if the socket asks for that. */
     return mark == ECHO_FOR_ROUTER && action == TC_ACT_UNSPEC ? TC_ACT_SHOT : action;
 }
 
-CBT_INLINE int tc_receive_framed(struct __sk_buff *skb)
+__noinline int tc_receive_framed(struct __sk_buff *skb)
 {
-    const struct iphdr *ip = (void *)(long)skb->data + ETH_HLEN;
-
-    if (skb->protocol != bpf_htons(ETH_P_IP))
-        return TC_ACT_UNSPEC;
-    if ((const void *)(ip + 1) <= (void *)(long)skb->data_end && !ipv4_concerns_us(ip))
-        return TC_ACT_UNSPEC;
     return tc_receive(skb, true);
 }
 
 /* ACT_FORWARD if the packet may concern us. Not inlined, as forwarding needs the stack. */
 __noinline int tc_screen_bare(struct __sk_buff *skb)
 {
-    struct iphdr ip, front;
+    ip_header ip, front;
 
-    if (skb->protocol != bpf_htons(ETH_P_IP) ||
-        bpf_skb_load_bytes_relative(skb, 0, &ip, sizeof(ip), BPF_HDR_START_NET) ||
-        !ipv4_concerns_us(&ip) || bpf_skb_load_bytes(skb, 0, &front, sizeof(front)))
+    if (load_network(skb, 0, &ip, sizeof(ip)) || !may_concern_us(&ip) ||
+        bpf_skb_load_bytes(skb, 0, &front, sizeof(front)))
         return TC_ACT_UNSPEC;
     /* GRE leaves its outer headers in front. Receiving the packet once more removes them. */
-    if (front.daddr != ip.daddr || front.tot_len != ip.tot_len)
+    if (destination_of(&front) != destination_of(&ip) || length_of(&front) != length_of(&ip))
         return (int)bpf_redirect(skb->ifindex, BPF_F_INGRESS);
     return ACT_FORWARD;
 }
 
 /* On a link with no Ethernet header. */
-CBT_INLINE int tc_receive_bare(struct __sk_buff *skb)
+__noinline int tc_receive_bare(struct __sk_buff *skb)
 {
     int action = tc_screen_bare(skb);
 

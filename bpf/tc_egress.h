@@ -12,17 +12,6 @@
 
 #include "tc.h"
 
-/* RFC 3376 section 4 and appendix. */
-CBT_INLINE bool is_membership_report(__u8 igmp_type)
-{
-    return igmp_type == 0x12 || igmp_type == 0x16 || igmp_type == 0x17 || igmp_type == 0x22;
-}
-
-CBT_INLINE long load_network(struct __sk_buff *skb, __u32 offset, void *to, __u32 size)
-{
-    return bpf_skb_load_bytes_relative(skb, offset, to, size, BPF_HDR_START_NET);
-}
-
 CBT_INLINE void echo(struct __sk_buff *skb, __u32 echo_mark)
 {
     __u32 mark = skb->mark;
@@ -33,7 +22,7 @@ CBT_INLINE void echo(struct __sk_buff *skb, __u32 echo_mark)
     skb->mark = mark;
 }
 
-CBT_INLINE bool has_local_listener(__be32 group)
+CBT_INLINE bool has_local_listener(ip_address group)
 {
     struct plan plan = {.packet.destination = group};
 
@@ -58,19 +47,20 @@ CBT_INLINE const struct cbt_link *departure_link(const struct __sk_buff *skb, __
                                                              : find_link(skb->ifindex, link_id);
 }
 
-CBT_INLINE int tc_leave_multicast(struct __sk_buff *skb, const struct iphdr *ip, bool is_framed)
+CBT_INLINE int tc_leave_multicast(struct __sk_buff *skb, const struct packet *packet,
+                                  bool is_framed)
 {
-    __u32 link_id, mark = ECHO_FOR_STACK;
-    __u8 igmp_type;
+    __u32 link_id, mark = skb->ingress_ifindex ? ECHO_FOR_STACK : ECHO_FOR_ROUTER;
+    __u8 type;
 
-    if (ip->protocol == IPPROTO_IGMP) {
-        if (skb->ingress_ifindex || load_network(skb, ip->ihl * 4, &igmp_type, 1) ||
-            !is_membership_report(igmp_type))
+    if (packet->protocol == PROTOCOL_MEMBERSHIP) {
+        if (skb->ingress_ifindex || load_network(skb, packet->header_length, &type, 1) ||
+            !is_membership_report(type))
             return TC_ACT_UNSPEC;
-    } else if (!ipv4_is_data(ip) || (skb->ingress_ifindex && !has_local_listener(ip->daddr))) {
+        mark = ECHO_FOR_DAEMON;
+    } else if (!is_data(packet) ||
+               (skb->ingress_ifindex && !has_local_listener(packet->destination))) {
         return TC_ACT_UNSPEC;
-    } else if (!skb->ingress_ifindex) {
-        mark = ECHO_FOR_ROUTER;
     }
 
     const struct cbt_link *link = departure_link(skb, &link_id);
@@ -80,42 +70,41 @@ CBT_INLINE int tc_leave_multicast(struct __sk_buff *skb, const struct iphdr *ip,
     return TC_ACT_UNSPEC;
 }
 
-CBT_INLINE int tc_leave_tunnelled(struct __sk_buff *skb, const struct iphdr *outer)
+CBT_INLINE int tc_leave_tunnelled(struct __sk_buff *skb, const struct packet *outer)
 {
     __u32 link_id;
     const struct cbt_link *link = departure_link(skb, &link_id);
     enum cbt_counter reason;
-    struct iphdr inner;
+    struct packet inner = {};
 
-    if (!link || (!link->has_boundary && !link->threshold) ||
-        load_network(skb, outer->ihl * 4, &inner, sizeof(inner)) ||
-        !tunnels_data(outer, &inner, &inner + 1))
+    if (!link || (!in_family(link)->has_boundary && !link->threshold) || is_later_fragment(outer) ||
+        load_packet(skb, outer->header_length, &inner) || !is_data(&inner))
         return TC_ACT_UNSPEC;
     /* The router that wrapped it has taken one off the TTL. */
-    if (is_held_back(link, link_id, inner.daddr, inner.ttl + 1, &reason))
+    if (is_held_back(link, link_id, inner.destination, inner.ttl + 1, &reason))
         return tc_discard(reason, skb->gso_segs ? skb->gso_segs : 1);
     return TC_ACT_UNSPEC;
 }
 
 CBT_INLINE int tc_leave(struct __sk_buff *skb, bool is_framed)
 {
-    const struct iphdr *front = (void *)(long)skb->data + ETH_HLEN;
-    struct iphdr ip;
+    struct packet packet = {};
 
-    if (skb->protocol != bpf_htons(ETH_P_IP))
+    if (load_packet(skb, 0, &packet))
         return TC_ACT_UNSPEC;
-    if (is_framed && (const void *)(front + 1) <= (void *)(long)skb->data_end) {
-        if (!ipv4_concerns_us(front))
-            return TC_ACT_UNSPEC;
-        /* The way out for forwarded copies, so it comes before any call. */
-        if (skb->ingress_ifindex && !state.has_local_listeners && front->protocol != IPPROTO_IPIP)
-            return TC_ACT_UNSPEC;
-    }
-    if (load_network(skb, 0, &ip, sizeof(ip)))
-        return TC_ACT_UNSPEC;
-    if (ipv4_is_multicast(ip.daddr))
-        return tc_leave_multicast(skb, &ip, is_framed);
-    return ip.protocol == IPPROTO_IPIP ? tc_leave_tunnelled(skb, &ip) : TC_ACT_UNSPEC;
+    if (is_multicast(packet.destination))
+        return tc_leave_multicast(skb, &packet, is_framed);
+    return packet.protocol == PROTOCOL_TUNNEL ? tc_leave_tunnelled(skb, &packet) : TC_ACT_UNSPEC;
+}
+
+__noinline int tc_leave_framed(struct __sk_buff *skb)
+{
+    return tc_leave(skb, true);
+}
+
+__noinline int tc_leave_bare(struct __sk_buff *skb)
+{
+    return tc_leave(skb, false);
 }
 
 #endif

@@ -7,22 +7,20 @@
 
 #include "plan.h"
 
-struct frame {
-    struct ethhdr ethernet;
-    struct iphdr ip;
-} __attribute__((packed, aligned(2)));
+/* Not an XDP action: the packet needs xdp_receive_uncommon(). */
+#define XDP_UNCOMMON (-1)
 
 /* NULL if the frame is too short for both headers. */
 CBT_INLINE struct ethhdr *xdp_frame(const struct xdp_md *context)
 {
     void *data = (void *)(long)context->data;
 
-    return data + sizeof(struct frame) > (void *)(long)context->data_end ? NULL : data;
+    return data + ETH_HLEN + sizeof(ip_header) > (void *)(long)context->data_end ? NULL : data;
 }
 
-CBT_INLINE struct iphdr *ip_of(struct ethhdr *frame)
+CBT_INLINE ip_header *ip_of(struct ethhdr *frame)
 {
-    return (struct iphdr *)(frame + 1);
+    return (ip_header *)(frame + 1);
 }
 
 CBT_INLINE bool is_sent_to(const struct ethhdr *frame, const struct cbt_link *link)
@@ -49,10 +47,10 @@ CBT_INLINE struct ethhdr *xdp_prepare(struct xdp_md *context, struct ethhdr *fra
         frame = xdp_frame(context);
         if (!frame)
             return NULL;
-        frame->h_proto = bpf_htons(ETH_P_IP);
+        frame->h_proto = bpf_htons(IP_ETHERTYPE);
     }
-    address_frame_to_group(frame, &plan->packet);
-    ipv4_decrement_ttl(ip_of(frame));
+    address_frame_to_group(frame, plan->packet.destination);
+    ip_decrement_ttl(ip_of(frame));
     return frame;
 }
 
@@ -96,31 +94,41 @@ CBT_INLINE int xdp_forward(struct xdp_md *context, struct ethhdr *frame, const s
     return xdp_forward_many(context, frame, plan);
 }
 
-CBT_INLINE int xdp_finish_copy(struct xdp_md *context)
+/* `length` is the IP packet's. */
+CBT_INLINE int xdp_finish_copy(const struct xdp_md *context, struct ethhdr *frame, __u32 length)
 {
     __u32 link_id;
     const struct cbt_link *link = find_link(context->egress_ifindex, &link_id);
-    struct ethhdr *frame = xdp_frame(context);
 
-    if (!link || !frame)
+    if (!link)
         return xdp_fail();
     copy_mac(frame->h_source, link->mac);
-    count_out(link_id, one_packet(bpf_ntohs(ip_of(frame)->tot_len)));
+    count_out(link_id, one_packet(length));
     return XDP_PASS;
 }
 
-/* Fails until the kernel has resolved the next hop, which TC's first packet makes it do. */
-CBT_INLINE bool find_next_hop(struct xdp_md *context, const struct cbt_path *path,
+/*
+ * Fails until the kernel has resolved the next hop, which TC's first packet makes it do. The kernel
+ * will not look up a link-local address, so such a next hop is found by the route to the core.
+ */
+CBT_INLINE bool find_next_hop(struct xdp_md *context, const struct cbt_core *core,
                               struct bpf_fib_lookup *route)
 {
+    const struct cbt_path *path = &core->path;
+    const __u32 *next_hop = (const __u32 *)path->next_hop, *found = route->ipv6_dst;
+    bool is_link_local = path->next_hop_is_ipv6 && ipv6_is_link_local(*(const __be16 *)next_hop);
+
     *route = (struct bpf_fib_lookup){
-        .family = path->next_hop_is_ipv6 ? AF_INET6 : AF_INET,
+        .family = is_link_local            ? IP_SOCKET_FAMILY
+                  : path->next_hop_is_ipv6 ? AF_INET6
+                                           : AF_INET,
         .ifindex = path->ifindex,
     };
-    __builtin_memcpy(route->ipv6_dst, __builtin_assume_aligned(path->next_hop, 4), 16);
+    __builtin_memcpy(route->ipv6_dst, is_link_local ? (const __u32 *)&core->core : next_hop, 16);
     return next_hop_is_trusted(path) &&
            bpf_fib_lookup(context, route, sizeof(*route), BPF_FIB_LOOKUP_OUTPUT) == 0 &&
-           route->ifindex == path->ifindex;
+           route->ifindex == path->ifindex &&
+           (!is_link_local || (found[2] == next_hop[2] && found[3] == next_hop[3]));
 }
 
 CBT_INLINE int xdp_encapsulate(struct xdp_md *context, const struct plan *plan)
@@ -131,20 +139,20 @@ CBT_INLINE int xdp_encapsulate(struct xdp_md *context, const struct plan *plan)
     struct bpf_fib_lookup route;
 
     if (!output || output->datapath != CBT_HOOK_XDP || length > output->mtu ||
-        (path->mtu && length > path->mtu) || !find_next_hop(context, path, &route) ||
+        (path->mtu && length > path->mtu) || !find_next_hop(context, plan->core, &route) ||
         bpf_xdp_adjust_head(context, -TUNNEL_OVERHEAD))
         return XDP_PASS;
 
     struct ethhdr *frame = (void *)(long)context->data;
-    struct iphdr *outer = ip_of(frame), *inner = outer + 1;
+    ip_header *outer = ip_of(frame), *inner = outer + 1;
 
     if ((void *)(inner + 1) > (void *)(long)context->data_end)
         return xdp_fail();
-    ipv4_decrement_ttl(inner);
-    ipv4_write_tunnel_header(outer, inner, plan->core);
+    ip_decrement_ttl(inner);
+    ip_write_tunnel_header(outer, inner, plan->core);
     copy_mac(frame->h_dest, route.dmac);
     copy_mac(frame->h_source, output->mac);
-    frame->h_proto = bpf_htons(ETH_P_IP);
+    frame->h_proto = bpf_htons(IP_ETHERTYPE);
     count(CBT_COUNT_ENCAPSULATED, 1);
     count_in(plan->link_id, CBT_HOOK_XDP, one_packet(plan->packet.length));
     count_out(output_id, one_packet(length));
@@ -167,8 +175,9 @@ CBT_INLINE int xdp_carry_out(struct xdp_md *context, struct ethhdr *frame, const
     return XDP_PASS;
 }
 
-/* Tunnels, control packets, IP options, and whatever else plan_usual() turns down. */
-static __noinline int xdp_receive_uncommon(struct xdp_md *context)
+/* Tunnels, control packets, options, extension headers, and all else that plan_usual() turns down.
+ */
+__noinline int xdp_receive_uncommon(struct xdp_md *context)
 {
     struct ethhdr *frame = xdp_frame(context);
     const void *end = (void *)(long)context->data_end;
@@ -186,25 +195,19 @@ static __noinline int xdp_receive_uncommon(struct xdp_md *context)
     return xdp_carry_out(context, frame, &plan, step);
 }
 
-CBT_INLINE int xdp_receive(struct xdp_md *context, bool may_resize)
+/* The frame holds a whole fixed header. */
+CBT_INLINE int xdp_receive_usual(struct xdp_md *context, struct ethhdr *frame)
 {
-    struct ethhdr *frame = (void *)(long)context->data;
-    const struct iphdr *ip = ip_of(frame);
-    const void *end = (void *)(long)context->data_end;
-
-    /* A tagged frame has another type here, and belongs to its VLAN's interface. */
-    if ((const void *)(ip + 1) > end || ((const __be16 *)ip)[-1] != bpf_htons(ETH_P_IP) ||
-        !ipv4_concerns_us(ip))
-        return XDP_PASS;
-
+    const ip_header *ip = ip_of(frame);
     struct plan plan = {};
 
-    if (likely(ipv4_is_data(ip) && frame->h_dest[0] & 1 && find_usual_tree(&plan, ip))) {
-        end = (void *)(long)context->data_end;
+    if (likely(is_plainly_data(ip) && frame->h_dest[0] & 1 && find_usual_tree(&plan, ip))) {
+        const void *end = (void *)(long)context->data_end;
+
         if (likely(plan_usual(&plan, &context->ingress_ifindex, ip, end, end - (const void *)ip)))
             return xdp_forward(context, frame, &plan);
     }
-    return may_resize ? xdp_receive_uncommon(context) : XDP_PASS;
+    return XDP_UNCOMMON;
 }
 
 #endif

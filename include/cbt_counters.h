@@ -32,7 +32,10 @@
       "A control packet's address length did not match its IP version")                            \
     X(DROP_TUNNEL_SOURCE, drop_tunnel_source, "Tunnelled from outside every tunnel-source prefix") \
     X(DROP_BOUNDARY, drop_boundary, "The group may not cross a boundary of the interface")         \
-    X(DROP_THRESHOLD, drop_threshold, "A copy's TTL was not above its interface's threshold")
+    X(DROP_THRESHOLD, drop_threshold, "A copy's TTL was not above its interface's threshold")      \
+    X(TOO_BIG_ANSWERED, too_big_answered, "Packets answered with an ICMPv6 Packet Too Big")        \
+    X(TOO_BIG_RATE_LIMIT, too_big_rate_limit, "A Packet Too Big was held back by its rate limit")  \
+    X(TOO_BIG_SEND_FAILED, too_big_send_failed, "A Packet Too Big could not be sent to the source")
 
 enum cbt_counter {
 #define X(NAME, name, help) CBT_COUNT_##NAME,

@@ -24,17 +24,27 @@
 #define CBT_MAX_DEVMAPS 256
 #define CBT_NO_DEVMAP 0
 #define CBT_MAX_LOCAL_ADDRESSES 16384
+#define CBT_MAX_LISTENED_GROUPS 4096
 /* Group counters cost memory on every CPU, so they come in blocks, as groups do. */
 #define CBT_COUNTER_BLOCK_SIZE 1024
 #define CBT_LINK_HINTS 1024
-#define CBT_SHORTCUT_BITS 17
-#define CBT_SHORTCUTS (1U << CBT_SHORTCUT_BITS)
+#define CBT_SHORTCUT_BITS_IPV4 17
+#define CBT_SHORTCUT_BITS_IPV6 16
 #define CBT_NAME_SIZE 16
 #define CBT_NO_LINK 0xffff
+#define CBT_IPV6_MIN_MTU 1280
 
-struct cbt_ipv4 {
-    __u8 address[4];
-} __attribute__((aligned(4)));
+/* In the order of `enum family`. */
+enum cbt_family {
+    CBT_IPV4,
+    CBT_IPV6,
+    CBT_FAMILIES,
+};
+
+/* An address of either family. IPv4 takes the first four bytes. */
+struct cbt_ip {
+    __u8 address[16];
+} __attribute__((aligned(8)));
 
 enum cbt_change {
     CBT_MADE_QDISC = 1,
@@ -53,7 +63,7 @@ struct cbt_state {
     /* By ifindex modulo the size: a guess at the link, which saves a lookup in `link_ids`. */
     __u16 link_hints[CBT_LINK_HINTS];
     bool checks_tunnel_sources;
-    bool has_local_listeners; /* of any group */
+    bool has_local_listeners[CBT_FAMILIES]; /* of any group but ff05::2 */
     /* The rest is for the next daemon. */
     __u64 lease_ends_at_microsecond; /* of the monotonic clock */
     __u64 network_namespace;         /* its cookie */
@@ -67,16 +77,20 @@ enum __attribute__((packed)) cbt_hook {
     CBT_HOOK_XDP, /* with TC behind it */
 };
 
+struct cbt_link_family {
+    /* One of the link's prefixes in `on_link_*`, which saves a lookup there. */
+    struct cbt_ip subnet, netmask;
+    bool is_dr;
+    bool has_boundary;
+};
+
 struct cbt_link {
     __u32 ifindex; /* 0 if the entry is unused */
     __u32 mtu;
     __u8 mac[6];
     enum cbt_hook datapath;
-    bool is_ipv4_dr;
-    /* One of the link's prefixes in `on_link_ipv4`, which saves a lookup there. */
-    struct cbt_ipv4 subnet, netmask;
     __u8 threshold; /* a packet leaves only if it arrived with a TTL above this */
-    bool has_boundary;
+    struct cbt_link_family families[CBT_FAMILIES];
     char name[CBT_NAME_SIZE];
 };
 
@@ -107,14 +121,33 @@ struct cbt_group {
     char children[60];
 };
 
-struct cbt_group_ipv4 {
-    struct cbt_group entry;
-    struct cbt_ipv4 core;
-};
+/*
+ * The layouts that differ by family. Each ends in its address, so IPv4's is the start of IPv6's,
+ * and the daemon can fill both families' maps from the longer one.
+ */
+#define CBT_FAMILY_LAYOUTS(family, size) \
+    struct cbt_##family {                \
+        __u8 address[size];              \
+    } __attribute__((aligned(4)));       \
+    struct cbt_group_key_##family {      \
+        __u8 group[size];                \
+    } __attribute__((aligned(4)));       \
+    struct cbt_group_##family {          \
+        struct cbt_group entry;          \
+        struct cbt_##family core;        \
+    };                                   \
+    struct cbt_on_link_key_##family {    \
+        __u32 link_and_prefix_bits;      \
+        __u32 link;                      \
+        struct cbt_##family prefix;      \
+    };                                   \
+    struct cbt_prefix_key_##family {     \
+        __u32 prefix_length;             \
+        struct cbt_##family prefix;      \
+    }
 
-struct cbt_group_key_ipv4 {
-    __u8 group[4];
-} __attribute__((aligned(4)));
+CBT_FAMILY_LAYOUTS(ipv4, 4);
+CBT_FAMILY_LAYOUTS(ipv6, 16);
 
 /* Read and written as one word, so a packet cannot take another group's set for its own. */
 union cbt_claim_ipv4 {
@@ -134,38 +167,40 @@ struct cbt_shortcut_ipv4 {
     __u32 counter_slot;
 } __attribute__((aligned(8)));
 
-/* Takes the group in host order. Neighbouring groups get different places. */
-static inline __u32 cbt_shortcut_place(__u32 group)
+/* Read and written as one word. */
+union cbt_claim_ipv6 {
+    struct {
+        __u32 interface_set; /* CBT_EMPTY_SET if the shortcut is free */
+        __u32 counter_slot;
+    };
+    __u64 word;
+};
+
+/*
+ * The group does not fit in the claim. It is written before the claim is, and is not changed until
+ * a grace period after the claim ends, so a packet that has read a claim finds that claim's group.
+ */
+struct cbt_shortcut_ipv6 {
+    union cbt_claim_ipv6 claim;
+    struct cbt_ip group;
+};
+
+/* Takes the XOR of the group's words, in host order. Neighbouring groups get different places. */
+static inline __u32 cbt_shortcut_place(__u32 digest, unsigned bits)
 {
-    return (group ^ group >> CBT_SHORTCUT_BITS) % CBT_SHORTCUTS;
+    return (digest ^ digest >> bits) % (1U << bits);
 }
 
-/* The argument of the program that changes a group in place. */
-struct cbt_group_change_ipv4 {
-    struct cbt_group_ipv4 value;
-    struct cbt_group_key_ipv4 key;
+/* The argument of the programs that change a group in place. */
+struct cbt_group_change {
+    struct cbt_group_ipv6 value;
+    struct cbt_ip group;
 };
 
-struct cbt_on_link_key_ipv4 {
-    __u32 link_and_prefix_bits;
-    __u32 link;
-    struct cbt_ipv4 prefix;
-};
-
-/* The value in `on_link_ipv4`. Senders are unicast and groups are not, so one map holds both. */
+/* The value in `on_link_*`. Senders are unicast and groups are not, so one map holds both. */
 enum __attribute__((packed)) cbt_prefix_use {
     CBT_PREFIX_SENDERS = 1,
     CBT_PREFIX_BOUNDARY,
-};
-
-struct cbt_range_key_ipv4 {
-    __u32 prefix_length;
-    struct cbt_ipv4 groups;
-};
-
-struct cbt_source_key_ipv4 {
-    __u32 prefix_length;
-    struct cbt_ipv4 sources;
 };
 
 /* The first hop of a tunnel. */
@@ -185,16 +220,23 @@ struct cbt_next_hop_check {
     __u32 path_digest;
 };
 
-struct cbt_core_ipv4 {
+struct cbt_core {
     struct cbt_path path;
-    struct cbt_ipv4 core, source;
+    __u32 core_digest; /* for cbt_hash() */
+    struct cbt_ip core, source;
 };
 
 /* One value, so that a packet sees a range's old cores or its new ones and never a mixture. */
-struct cbt_range_ipv4 {
-    __u32 hash_mask; /* in host order */
+struct cbt_range {
+    struct cbt_ip hash_mask;
     __u32 core_count;
-    struct cbt_core_ipv4 cores[CBT_MAX_RANGE_CORES]; /* the greatest address first */
+    struct cbt_core cores[CBT_MAX_RANGE_CORES]; /* the greatest address first */
+};
+
+/* Asks the daemon for a Packet Too Big, which quotes all that fits (RFC 4443 section 3.2). */
+struct cbt_too_big {
+    __u32 mtu;
+    __u8 packet[CBT_IPV6_MIN_MTU - 48];
 };
 
 struct cbt_traffic {

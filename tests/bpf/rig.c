@@ -202,12 +202,13 @@ struct forwarding forwarding_of(struct tree_spec spec)
     };
 }
 
-struct cbt_group_ipv4 cache_entry(const char *group)
+struct cbt_group_ipv6 cache_entry(const char *group)
 {
     struct addr key = address(group);
-    struct cbt_group_ipv4 value;
+    struct cbt_group_ipv6 value;
 
-    OK(bpf_map_lookup_elem(MAP_FD(rig.datapath, groups_ipv4), addr_wire(&key), &value));
+    OK(bpf_map_lookup_elem(rig.datapath->families[addr_family(&key)].groups_fd, addr_wire(&key),
+                           &value));
     return value;
 }
 

@@ -85,7 +85,7 @@ struct forwarding forwarding_of(struct tree_spec spec);
 #define SET_TREE(...) set_tree_of(GROUP, (struct tree_spec){__VA_ARGS__})
 /* Also waits for a devmap, if the tree can have one. */
 void set_tree_of(const char *group, struct tree_spec spec);
-struct cbt_group_ipv4 cache_entry(const char *group);
+struct cbt_group_ipv6 cache_entry(const char *group);
 const struct cbt_set *set_of(const char *group);
 /* Maps every group to CORE, which lies beyond h1. */
 struct datapath_core remote_core(void);

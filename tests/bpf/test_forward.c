@@ -73,11 +73,11 @@ TEST(groups_that_want_the_same_shortcut_keep_their_own_trees)
 {
     static const char *const names[] = {"239.8.0.0", "239.10.0.1"};
     const struct addr first = address(names[0]), second = address(names[1]);
-    const uint32_t place = cbt_shortcut_place(ntohl(inet_addr(names[0])));
-    const union cbt_claim_ipv4 *claim = &rig.datapath->shortcuts[place].claim;
+    const uint32_t place = shortcut_place(&first);
+    const union cbt_claim_ipv4 *claim = &rig.datapath->shortcuts_ipv4[place].claim;
     struct datapath_traffic traffic;
 
-    assert_int_equal(cbt_shortcut_place(ntohl(inet_addr(names[1]))), place);
+    assert_int_equal(shortcut_place(&second), place);
     set_tree_of(names[0], (struct tree_spec){.tree = LINK(0) | LINK(1)});
     set_tree_of(names[1], (struct tree_spec){.tree = LINK(0) | LINK(2)});
     assert_int_equal(claim->group, inet_addr(names[0]));

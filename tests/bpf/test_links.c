@@ -94,7 +94,7 @@ TEST(the_programs_of_a_killed_daemon_are_replaced)
     OK(datapath_open(&(struct datapath_options){.max_groups = 1}, &killed));
     OK(datapath_set_link(killed, 0, &config));
     memset(&killed->links[0].entry, 0, sizeof(killed->links[0].entry));
-    free(killed->links[0].on_link.rows);
+    link_release(killed, 0);
     datapath_close(killed);
     assert_true(has_xdp(0));
 

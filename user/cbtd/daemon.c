@@ -132,6 +132,11 @@ static void refresh_listeners(struct daemon *daemon)
     datapath_refresh_listeners(daemon->datapath);
 }
 
+static void answer_too_big(struct daemon *daemon)
+{
+    datapath_answer_too_big(daemon->datapath);
+}
+
 static void request_restart(struct daemon *daemon)
 {
     if (daemon->stopping)
@@ -329,6 +334,9 @@ static bool start(struct daemon *daemon, const struct daemon_options *options)
     if (!daemon->control || datapath_open(&datapath, &daemon->datapath) < 0 ||
         !open_sockets(daemon, families))
         return false;
+    if (datapath_too_big_fd(daemon->datapath) >= 0 &&
+        !watch(daemon, datapath_too_big_fd(daemon->datapath), EV_READ, answer_too_big))
+        return fail("watch the data plane", errno);
     if (!open_netlink(daemon))
         return fail("follow interfaces and routes through netlink", errno);
     if (!instances_start(daemon, families) || !cores_start(daemon))

@@ -9,8 +9,6 @@
 #include "linux/datapath_private.h"
 
 enum {
-    /* Room for groups that only this host's own sockets have joined. */
-    LISTENER_GROUPS = 1024,
     /* A row for each tree, and for each of its links with members, children or a claim. */
     MEMORY_ROWS_PER_GROUP = 4,
     FEWEST_MEMORY_ROWS = 1 << 16,
@@ -95,7 +93,7 @@ void datapath_unmap_array(const struct bpf_map *map, void *entries)
 int datapath_call(int program_fd, const void *argument, size_t size)
 {
     /* The kernel writes the argument back. */
-    uint64_t copy[sizeof(struct cbt_group_change_ipv4) / sizeof(uint64_t)];
+    uint64_t copy[sizeof(struct cbt_group_change) / sizeof(uint64_t)];
     LIBBPF_OPTS(bpf_test_run_opts, run, .ctx_in = copy, .ctx_size_in = (uint32_t)size);
 
     if (size > sizeof(copy))
@@ -144,7 +142,7 @@ static uint32_t jiffies_per_second(void)
 
 static uint32_t memory_rows(uint32_t groups)
 {
-    uint64_t rows = (uint64_t)(groups - LISTENER_GROUPS) * MEMORY_ROWS_PER_GROUP;
+    uint64_t rows = (uint64_t)groups * MEMORY_ROWS_PER_GROUP;
 
     return rows < FEWEST_MEMORY_ROWS ? FEWEST_MEMORY_ROWS
            : rows > INT32_MAX        ? INT32_MAX
@@ -163,7 +161,6 @@ static int load_programs(struct cbt_bpf *bpf, uint32_t groups, uint32_t blocks)
 
     error = error ?: bpf_map__set_inner_map_fd(bpf->maps.devmaps, devmap);
     error = error ?: bpf_map__set_inner_map_fd(bpf->maps.group_counters, block);
-    error = error ?: bpf_map__set_max_entries(bpf->maps.groups_ipv4, groups);
     error = error ?: bpf_map__set_max_entries(bpf->maps.group_counters, blocks);
     error = error ?: bpf_map__set_max_entries(bpf->maps.link_counters, (uint32_t)cpus);
     error = error ?: bpf_map__set_max_entries(bpf->maps.memory, memory_rows(groups));
@@ -178,13 +175,17 @@ static int load_programs(struct cbt_bpf *bpf, uint32_t groups, uint32_t blocks)
     return error;
 }
 
-static int load(struct datapath *datapath, size_t max_groups)
+static int load(struct datapath *datapath, const struct datapath_options *options)
 {
-    if (max_groups > INT32_MAX)
-        return -E2BIG;
+    size_t groups = options->max_groups ?: CBT_DEFAULT_MAX_GROUPS;
+    uint32_t slots = 0;
 
-    uint32_t groups = (uint32_t)max_groups + LISTENER_GROUPS;
-    uint32_t blocks = (groups + CBT_COUNTER_BLOCK_SIZE - 1) / CBT_COUNTER_BLOCK_SIZE;
+    if (groups > INT32_MAX / FAMILY_COUNT)
+        return -E2BIG;
+    for (enum family family = 0; family < FAMILY_COUNT; family++)
+        slots += options->skips_family[family] ? 0 : (uint32_t)groups + CBT_MAX_LISTENED_GROUPS;
+
+    uint32_t blocks = slots / CBT_COUNTER_BLOCK_SIZE + 1;
 
     if (sodium_init() < 0)
         return -EIO;
@@ -193,9 +194,14 @@ static int load(struct datapath *datapath, size_t max_groups)
     if (!datapath->bpf)
         return -errno;
 
-    int error = load_programs(datapath->bpf, groups, blocks);
+    int error = families_prepare(datapath->bpf, options->skips_family, (uint32_t)groups)
+                    ?: load_programs(datapath->bpf, (uint32_t)groups, blocks);
 
-    error = error ?: groups_open(datapath, groups);
+    if (error)
+        return error;
+    families_open(datapath);
+    error = groups_open(datapath, slots);
+    error = error ?: too_big_open(datapath);
     error = error ?: counters_open(datapath);
     error = error ?: sets_open(datapath);
     return error
@@ -210,6 +216,7 @@ struct cbt_bpf *datapath_open_copy(const struct datapath *datapath)
 
     if (!copy)
         return NULL;
+    families_skip_code(copy, (const bool *)datapath->bpf->rodata->skips_family);
     bpf_object__for_each_map(map, copy->obj) {
         running = bpf_object__next_map(datapath->bpf->obj, running);
 
@@ -238,7 +245,7 @@ int datapath_open(const struct datapath_options *options, struct datapath **resu
         free(datapath);
         return error;
     }
-    error = datapath ? load(datapath, options->max_groups ?: CBT_DEFAULT_MAX_GROUPS) : -ENOMEM;
+    error = datapath ? load(datapath, options) : -ENOMEM;
 
     if (error)
         log_error("cannot load the BPF data plane: %s%s", strerror(-error), remedy(error));
@@ -293,10 +300,9 @@ static void release(struct datapath *datapath, bool keep_forwarding)
     groups_close(datapath);
     sets_close(datapath);
     counters_close(datapath);
+    too_big_close(datapath);
     cbt_bpf__destroy(datapath->bpf);
-    free(datapath->cores.rows);
-    free(datapath->tunnel_sources.rows);
-    free(datapath->local_addresses.rows);
+    families_close(datapath);
     pins_close(datapath);
     free(datapath);
 }

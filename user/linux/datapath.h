@@ -17,7 +17,7 @@ struct datapath;
 
 struct datapath_options {
     const char *pin_dir; /* NULL for none; with no bpffs there, a warning and no pins */
-    size_t max_groups;   /* zero for the default */
+    size_t max_groups;   /* in each family; zero for the default */
     unsigned lease_ms;   /* what a predecessor's lease is renewed for, first of all */
     /* The programs leave that family's packets alone, and calls about it change nothing. */
     bool skips_family[FAMILY_COUNT];
@@ -68,6 +68,13 @@ void datapath_tick(struct datapath *datapath);
  * on seeing a membership report that this host sent.
  */
 void datapath_refresh_listeners(struct datapath *datapath);
+
+/*
+ * Readable when IPv6 packets wait for their Packet Too Big, which the second call sends. It is
+ * negative if IPv6 is not routed.
+ */
+int datapath_too_big_fd(const struct datapath *datapath);
+void datapath_answer_too_big(struct datapath *datapath);
 
 /* Links. */
 

@@ -54,8 +54,11 @@ static int sum_counters(struct datapath *datapath, int map_fd, uint32_t index, v
 
 int datapath_counters(struct datapath *datapath, uint64_t counters[CBT_COUNTER_COUNT])
 {
-    return sum_counters(datapath, MAP_FD(datapath, counters), 0, counters,
-                        sizeof(struct cbt_counters));
+    int error = sum_counters(datapath, MAP_FD(datapath, counters), 0, counters,
+                             sizeof(struct cbt_counters));
+
+    too_big_add_counts(datapath, counters);
+    return error;
 }
 
 int counters_open(struct datapath *datapath)

@@ -1,16 +1,12 @@
 /*
- * The forwarding cache. A group has an entry while the protocol forwards for it, or while a socket
- * on this host has joined it, since the programs must then pass its packets up as well.
+ * The forwarding cache. A group has an entry while the protocol forwards for it. Groups that a
+ * socket on this host has joined are noted too, since the programs must pass their packets up.
  */
-#include <arpa/inet.h>
 #include <stdio.h>
 #include <uthash.h>
 #include <utlist.h>
 
 #include "linux/datapath_private.h"
-
-/* Each thread has its own network namespace, and /proc/net is the first thread's. */
-#define LISTENERS_FILE "/proc/thread-self/net/igmp"
 
 struct group_facts {
     struct interface_set *set; /* NULL if it is here for a listener alone */
@@ -58,30 +54,17 @@ static void name_links(const struct datapath *datapath, const struct group_facts
     }
 }
 
-/* Call after each change to the group's entry, and before its old set is released. */
-static void update_shortcut(struct datapath *datapath, const struct cached_group *group,
-                            const struct group_facts *facts)
+static const struct family_plane *plane_of(const struct datapath *datapath,
+                                           const struct addr *address)
 {
-    union cbt_claim_ipv4 claim = {.interface_set = set_number(facts->set)};
-
-    memcpy(&claim.group, addr_wire(&group->address), sizeof(claim.group));
-
-    struct cbt_shortcut_ipv4 *shortcut =
-        &datapath->shortcuts[cbt_shortcut_place(ntohl(claim.group))];
-
-    if (shortcut->claim.group && shortcut->claim.group != claim.group)
-        return;
-    if (facts->set && !facts->has_listener)
-        shortcut->counter_slot = group->counter_slot;
-    else
-        claim.word = 0;
-    __atomic_store_n(&shortcut->claim.word, claim.word, __ATOMIC_RELEASE);
+    return &datapath->families[addr_family(address)];
 }
 
 static int write_group(struct datapath *datapath, const struct cached_group *group,
-                       const struct group_facts *facts, bool is_new)
+                       const struct group_facts *facts)
 {
-    struct cbt_group_change_ipv4 change = {0};
+    const struct family_plane *plane = plane_of(datapath, &group->address);
+    struct cbt_group_change change = {0};
     struct cbt_group *entry = &change.value.entry;
 
     entry->tree = (struct cbt_tree){
@@ -92,17 +75,31 @@ static int write_group(struct datapath *datapath, const struct cached_group *gro
     };
     entry->counter_slot = group->counter_slot;
     name_links(datapath, facts, entry);
-    memcpy(&change.key, addr_wire(&group->address), sizeof(change.key));
-    memcpy(&change.value.core, addr_wire(&facts->core), sizeof(change.value.core));
+    store_address(&change.group, &group->address);
+    store_address(&change.value.core, &facts->core);
+    return group->facts.set
+               ? datapath_call(plane->change_program_fd, &change, sizeof(change))
+               : bpf_map_update_elem(plane->groups_fd, &change.group, &change.value, BPF_NOEXIST);
+}
 
-    int error = is_new
-                    ? bpf_map_update_elem(MAP_FD(datapath, groups_ipv4), &change.key, &change.value,
-                                          BPF_NOEXIST)
-                    : datapath_call(PROGRAM_FD(datapath, cbt_change_ipv4), &change, sizeof(change));
+/* Makes the maps follow the facts. On failure they and the group stay as they were. */
+static int apply_facts(struct datapath *datapath, struct cached_group *group,
+                       const struct group_facts *facts)
+{
+    const struct addr *address = &group->address;
 
-    if (!error)
-        update_shortcut(datapath, group, facts);
-    return error;
+    if (facts->set || group->facts.set) {
+        int error = facts->set ? write_group(datapath, group, facts)
+                               : bpf_map_delete_elem(plane_of(datapath, address)->groups_fd,
+                                                     addr_wire(address));
+
+        if (error && (facts->set || error != -ENOENT))
+            return error;
+        shortcut_update(datapath, address, set_number(facts->has_listener ? NULL : facts->set),
+                        group->counter_slot);
+    }
+    group->facts = *facts;
+    return 0;
 }
 
 static int take_counter_slot(struct datapath *datapath, uint32_t *slot)
@@ -127,8 +124,7 @@ static int add_group(struct datapath *datapath, const struct addr *address,
 
     if (!error) {
         group->address = *address;
-        group->facts = *facts;
-        error = write_group(datapath, group, facts, true);
+        error = apply_facts(datapath, group, facts);
         if (error)
             numbers_return(&datapath->counter_slots, group->counter_slot);
     }
@@ -147,19 +143,10 @@ static int add_group(struct datapath *datapath, const struct addr *address,
 static int change_group(struct datapath *datapath, struct cached_group *group,
                         const struct group_facts *facts)
 {
-    if (facts->set || facts->has_listener) {
-        int error = write_group(datapath, group, facts, false);
+    int error = apply_facts(datapath, group, facts);
 
-        if (!error)
-            group->facts = *facts;
+    if (error || facts->set || facts->has_listener)
         return error;
-    }
-
-    int error = bpf_map_delete_elem(MAP_FD(datapath, groups_ipv4), addr_wire(&group->address));
-
-    if (error && error != -ENOENT)
-        return error;
-    update_shortcut(datapath, group, facts);
     numbers_return(&datapath->counter_slots, group->counter_slot);
     HASH_DEL(datapath->groups, group);
     free(group);
@@ -177,7 +164,7 @@ int datapath_set_group(struct datapath *datapath, const struct addr *address,
     };
     int error;
 
-    if ((!group && !forwarding) || addr_family(address) != FAMILY_IPV4)
+    if ((!group && !forwarding) || !plane_of(datapath, address)->is_routed)
         return 0;
     if (forwarding) {
         error = set_acquire(datapath, forwarding, &facts.set);
@@ -206,14 +193,11 @@ void groups_follow_rename(struct datapath *datapath, link_id link)
 {
     for (struct cached_group *group = datapath->groups; group; group = group->hh.next)
         if (linkset_has(set_tree(group->facts.set), link))
-            write_group(datapath, group, &group->facts, false);
+            write_group(datapath, group, &group->facts);
 }
 
 int groups_open(struct datapath *datapath, uint32_t limit)
 {
-    datapath->shortcuts = datapath_map_array(datapath->bpf->maps.shortcuts_ipv4);
-    if (!datapath->shortcuts)
-        return -errno;
     return numbers_init(&datapath->counter_slots, 0, limit);
 }
 
@@ -227,8 +211,7 @@ void groups_close(struct datapath *datapath)
         free(group);
     }
     free(datapath->counter_slots.returned);
-    if (datapath->shortcuts)
-        datapath_unmap_array(datapath->bpf->maps.shortcuts_ipv4, datapath->shortcuts);
+    shortcuts_close(datapath);
 }
 
 /* Local listeners. */
@@ -248,6 +231,10 @@ static void note_listener(struct datapath *datapath, const struct addr *address)
             datapath_failed(datapath, error, "note a group that this host has joined");
             return;
         }
+        error = bpf_map_update_elem(plane_of(datapath, address)->listeners_fd, addr_wire(address),
+                                    &facts.has_listener, BPF_ANY);
+        if (error)
+            datapath_failed(datapath, error, "list a group that this host has joined");
         group = find_group(datapath, address);
         LL_PREPEND2(datapath->listened_groups, group, next_listened);
     }
@@ -259,36 +246,78 @@ static void forget_unseen_listeners(struct datapath *datapath)
     for (struct cached_group **at = &datapath->listened_groups, *group; (group = *at);) {
         struct cached_group *next = group->next_listened;
         struct group_facts facts = group->facts;
+        struct addr address = group->address;
 
         facts.has_listener = false;
         if (group->listener_scan != datapath->listener_scan &&
-            change_group(datapath, group, &facts) == 0)
+            change_group(datapath, group, &facts) == 0) {
+            bpf_map_delete_elem(plane_of(datapath, &address)->listeners_fd, addr_wire(&address));
             *at = next;
-        else
+        } else {
             at = &group->next_listened;
+        }
     }
 }
 
-void datapath_refresh_listeners(struct datapath *datapath)
+/* A group's line is indented, and starts with the address as it lies in memory, in hex. */
+static struct addr parse_igmp_line(const char *line)
 {
-    FILE *file = fopen(LISTENERS_FILE, "re");
+    uint32_t wire = line[0] == '\t' ? (uint32_t)strtoul(line, NULL, 16) : 0;
+
+    return addr_from_wire(FAMILY_IPV4, &wire);
+}
+
+/* The address follows the interface's number and name, in hex. */
+static struct addr parse_igmp6_line(const char *line)
+{
+    struct addr group = addr_any(FAMILY_IPV6);
+    char hex[2 * sizeof(group) + 1];
+
+    if (sscanf(line, "%*s %*s %32s", hex) == 1)
+        sodium_hex2bin(group.bytes, sizeof(group), hex, strlen(hex), NULL, NULL, NULL);
+    return group;
+}
+
+/* Returns whether it read them all. */
+static bool scan_listeners(struct datapath *datapath, enum family family)
+{
+    /* Each thread has its own network namespace, and /proc/net is the first thread's. */
+    FILE *file = fopen(
+        family == FAMILY_IPV4 ? "/proc/thread-self/net/igmp" : "/proc/thread-self/net/igmp6", "re");
     char line[256];
 
+    if (!file && family == FAMILY_IPV6 && errno == ENOENT)
+        return true; /* the kernel has no IPv6 */
     if (!file) {
-        datapath_failed(datapath, -errno, "read " LISTENERS_FILE);
-        return;
+        datapath_failed(datapath, -errno, "read this host's groups in /proc/thread-self/net");
+        return false;
     }
-    datapath->listener_scan++;
-    /* A group's line is indented, and starts with the address as it lies in memory, in hex. */
     while (fgets(line, sizeof(line), file)) {
-        uint32_t wire = line[0] == '\t' ? (uint32_t)strtoul(line, NULL, 16) : 0;
-        struct addr group = addr_from_wire(FAMILY_IPV4, &wire);
+        struct addr group = family == FAMILY_IPV4 ? parse_igmp_line(line) : parse_igmp6_line(line);
 
         if (addr_is_routable_group(&group))
             note_listener(datapath, &group);
     }
-    if (!ferror(file))
-        forget_unseen_listeners(datapath);
-    datapath->bpf->bss->state.has_local_listeners = datapath->listened_groups != NULL;
+
+    bool is_complete = !ferror(file);
+
     fclose(file);
+    return is_complete;
+}
+
+void datapath_refresh_listeners(struct datapath *datapath)
+{
+    /* Every IPv6 router joins it, so the programs test for it by themselves. */
+    static const struct addr site_routers = {{0xff, 0x05, [15] = 2}};
+    bool is_complete = true, has_any[FAMILY_COUNT] = {false};
+
+    datapath->listener_scan++;
+    for_each_routed_family(family, datapath)
+        is_complete &= scan_listeners(datapath, family);
+    if (is_complete)
+        forget_unseen_listeners(datapath);
+    for (struct cached_group *group = datapath->listened_groups; group;
+         group = group->next_listened)
+        has_any[addr_family(&group->address)] |= !addr_equal(&group->address, &site_routers);
+    memcpy(datapath->bpf->bss->state.has_local_listeners, has_any, sizeof(has_any));
 }

@@ -1,46 +1,13 @@
-/* The maps that say where the router stands: its links, its addresses, and the way to each core. */
+/* The links: their entries, their prefixes and their programs. */
 #include <net/if_arp.h>
 #include <stdio.h>
 
-#include "cbt_hash.h"
 #include "linux/datapath_private.h"
 
 struct on_link_row {
-    struct cbt_on_link_key_ipv4 key;
+    struct cbt_on_link_key_ipv6 key;
     enum cbt_prefix_use value;
 };
-
-struct core_row {
-    struct cbt_range_key_ipv4 key;
-    struct cbt_range_ipv4 value;
-};
-
-struct source_row {
-    struct cbt_source_key_ipv4 key;
-    bool value;
-};
-
-struct address_row {
-    struct cbt_ipv4 key;
-    bool value;
-};
-
-#define LAYOUT_OF(row) ((struct row_layout){offsetof(struct row, value), sizeof(struct row)})
-
-static struct cbt_ipv4 to_ipv4(const struct addr *addr)
-{
-    struct cbt_ipv4 ipv4;
-
-    memcpy(&ipv4, addr_wire(addr), sizeof(ipv4));
-    return ipv4;
-}
-
-static struct cbt_ipv4 network_of(const struct prefix *prefix)
-{
-    struct prefix network = prefix_of(&prefix->addr, prefix->length);
-
-    return to_ipv4(&network.addr);
-}
 
 const char *datapath_mode_name(enum datapath_mode mode)
 {
@@ -72,45 +39,50 @@ void stop_xdp_output(struct datapath *datapath, struct attached_link *link)
 }
 
 /* Returns how many rows it wrote. */
-static size_t describe_prefixes(link_id id, enum cbt_prefix_use use, const struct prefix *prefixes,
-                                size_t count, struct on_link_row *rows)
+static size_t describe_prefixes(link_id id, enum family family, enum cbt_prefix_use use,
+                                const struct prefix *prefixes, size_t count,
+                                struct on_link_row *rows)
 {
+    static const struct prefix link_local = {{{0xfe, 0x80}}, 10};
     size_t used = 0;
 
     for (const struct prefix *prefix = prefixes; count-- > 0; prefix++) {
-        if (addr_family(&prefix->addr) != FAMILY_IPV4)
+        /* Link-local senders are never forwarded, and would waste the place of the first subnet. */
+        if (addr_family(&prefix->addr) != family || prefix_contains(&link_local, &prefix->addr))
             continue;
-        rows[used].key =
-            (struct cbt_on_link_key_ipv4){32U + prefix->length, id, network_of(prefix)};
+        rows[used].key.link_and_prefix_bits = 32U + prefix->length;
+        rows[used].key.link = id;
+        store_network(&rows[used].key.prefix, prefix);
         rows[used++].value = use;
     }
     return used;
 }
 
-static int set_on_link(struct datapath *datapath, link_id id, const struct datapath_link *config)
+static int set_on_link(struct datapath *datapath, link_id id, enum family family,
+                       const struct datapath_link *config)
 {
     struct attached_link *link = &datapath->links[id];
+    struct cbt_link_family *entry = &link->entry.families[family];
     struct on_link_row *rows =
         calloc(config->on_link_count + config->boundary_count + 1, sizeof(*rows));
 
     if (!rows)
         return -ENOMEM;
 
-    size_t senders =
-        describe_prefixes(id, CBT_PREFIX_SENDERS, config->on_link, config->on_link_count, rows);
-    size_t used = senders + describe_prefixes(id, CBT_PREFIX_BOUNDARY, config->boundaries,
+    size_t senders = describe_prefixes(id, family, CBT_PREFIX_SENDERS, config->on_link,
+                                       config->on_link_count, rows);
+    size_t used = senders + describe_prefixes(id, family, CBT_PREFIX_BOUNDARY, config->boundaries,
                                               config->boundary_count, rows + senders);
 
-    link->entry.has_boundary = used > senders;
-    link->entry.subnet = link->entry.netmask = (struct cbt_ipv4){0};
+    entry->has_boundary = used > senders;
+    entry->subnet = entry->netmask = (struct cbt_ip){0};
     /* The fast path takes the first subnet's packets without looking for a boundary. */
-    if (senders && !link->entry.has_boundary) {
-        link->entry.subnet = rows[0].key.prefix;
-        link->entry.netmask = network_of(&(struct prefix){
-            addr_ipv4(UINT32_MAX), (uint8_t)(rows[0].key.link_and_prefix_bits - 32)});
+    if (senders && !entry->has_boundary) {
+        memcpy(&entry->subnet, &rows[0].key.prefix, sizeof(entry->subnet));
+        entry->netmask = mask_of(rows[0].key.link_and_prefix_bits - 32);
     }
-    return map_rows_replace(&link->on_link, MAP_FD(datapath, on_link_ipv4), LAYOUT_OF(on_link_row),
-                            rows, used);
+    return map_rows_replace(&link->on_link[family], datapath->families[family].on_link_fd,
+                            LAYOUT_OF(on_link_row), rows, used);
 }
 
 /* The device's own all-multicast flag outlives the daemon, unlike a socket's hold on it. */
@@ -143,7 +115,8 @@ int link_take_over(struct datapath *datapath, link_id id)
 
 void link_release(struct datapath *datapath, link_id id)
 {
-    free(datapath->links[id].on_link.rows);
+    for_each_routed_family(family, datapath)
+        free(datapath->links[id].on_link[family].rows);
 }
 
 /* Makes the link known by its ifindex, and starts TC on it. */
@@ -192,13 +165,16 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
     entry->ifindex = config->ifindex;
     entry->mtu = config->mtu;
     entry->threshold = config->threshold;
-    entry->is_ipv4_dr = before.is_ipv4_dr;
     memcpy(entry->mac, config->mac, sizeof(entry->mac));
     snprintf(entry->name, sizeof(entry->name), "%s", config->name);
     check_chaining(link);
 
-    int error = set_on_link(datapath, id, config);
+    int error = 0;
 
+    for_each_routed_family(family, datapath) {
+        entry->families[family].is_dr = before.families[family].is_dr;
+        error = set_on_link(datapath, id, family, config) ?: error;
+    }
     if (error)
         datapath_failed(datapath, error, "store an interface's prefixes");
     if (!error && is_new)
@@ -234,8 +210,9 @@ void datapath_remove_link(struct datapath *datapath, link_id id)
         set_allmulti(ifindex, false);
     datapath->bpf->bss->state.changes[id] = 0;
     bpf_map_delete_elem(MAP_FD(datapath, link_ids), &ifindex);
-    map_rows_replace(&link->on_link, MAP_FD(datapath, on_link_ipv4), LAYOUT_OF(on_link_row), NULL,
-                     0);
+    for_each_routed_family(family, datapath)
+        map_rows_replace(&link->on_link[family], datapath->families[family].on_link_fd,
+                         LAYOUT_OF(on_link_row), NULL, 0);
     *link = (struct attached_link){0};
     sets_follow_link(datapath, id, true);
     write_link(datapath, id);
@@ -255,112 +232,9 @@ int datapath_set_dr(struct datapath *datapath, link_id id, enum family family, b
 {
     struct cbt_link *entry = &datapath->links[id].entry;
 
-    if (family != FAMILY_IPV4 || !entry->ifindex)
+    if (!entry->ifindex)
         return 0;
-    entry->is_ipv4_dr = is_dr;
+    entry->families[family].is_dr = is_dr;
     write_link(datapath, id);
     return 0;
-}
-
-static void describe_core(const struct datapath_core *core, struct cbt_core_ipv4 *value)
-{
-    struct cbt_path *path = &value->path;
-    enum family hop_family = addr_family(&core->next_hop);
-
-    value->core = to_ipv4(&core->core);
-    path->is_local = core->is_local;
-    if (core->is_local || !core->ifindex)
-        return;
-    value->source = to_ipv4(&core->source);
-    path->ifindex = core->ifindex;
-    path->mtu = core->mtu;
-    path->next_hop_is_ipv6 = hop_family == FAMILY_IPV6;
-    memcpy(path->next_hop, addr_wire(&core->next_hop), family_addr_size(hop_family));
-}
-
-/* Takes the cores of the first range, and returns how many that is. */
-static size_t describe_range(struct datapath *datapath, const struct datapath_core *cores,
-                             size_t count, size_t first_number, struct core_row *row)
-{
-    size_t taken = 0;
-
-    row->key = (struct cbt_range_key_ipv4){cores->groups.length, network_of(&cores->groups)};
-    row->value.hash_mask = cbt_hash_mask(cores->hash_mask_length);
-    for (; taken < count && prefix_equal(&cores[taken].groups, &cores->groups); taken++) {
-        if (taken >= CBT_MAX_RANGE_CORES)
-            continue;
-
-        struct cbt_core_ipv4 *value = &row->value.cores[row->value.core_count++];
-
-        describe_core(&cores[taken], value);
-        value->path.digest = datapath_hash(datapath, value, sizeof(*value));
-        value->path.number = (first_number + taken) % CBT_MAX_MAPPINGS_IN_USE;
-    }
-    return taken;
-}
-
-int datapath_set_cores(struct datapath *datapath, const struct datapath_core *cores, size_t count)
-{
-    struct core_row *rows = calloc(count + 1, sizeof(*rows));
-    size_t used = 0;
-    int error = -ENOMEM;
-
-    if (rows) {
-        for (size_t at = 0; at < count;) {
-            if (addr_family(&cores[at].core) == FAMILY_IPV4)
-                at += describe_range(datapath, &cores[at], count - at, at, &rows[used++]);
-            else
-                at++;
-        }
-        error = map_rows_replace(&datapath->cores, MAP_FD(datapath, cores_ipv4),
-                                 LAYOUT_OF(core_row), rows, used);
-    }
-    return error ? datapath_failed(datapath, error, "store the core mappings") : 0;
-}
-
-int datapath_set_local_addresses(struct datapath *datapath, const struct addr *addresses,
-                                 size_t count)
-{
-    struct address_row *rows = calloc(count + 1, sizeof(*rows));
-    size_t used = 0;
-    int error = -ENOMEM;
-
-    if (rows) {
-        for (size_t i = 0; i < count; i++) {
-            /* No packet from a link may be addressed to loopback (RFC 1122 section 3.2.1.3). */
-            if (addr_family(&addresses[i]) != FAMILY_IPV4 || !addr_is_unicast(&addresses[i]))
-                continue;
-            rows[used].key = to_ipv4(&addresses[i]);
-            rows[used++].value = true;
-        }
-        error = map_rows_replace(&datapath->local_addresses, MAP_FD(datapath, local_ipv4),
-                                 LAYOUT_OF(address_row), rows, used);
-    }
-    return error ? datapath_failed(datapath, error, "store this host's addresses") : 0;
-}
-
-int datapath_set_tunnel_sources(struct datapath *datapath, const struct prefix *sources,
-                                size_t count)
-{
-    struct source_row *rows = calloc(count + 1, sizeof(*rows));
-    bool *checks = &datapath->bpf->bss->state.checks_tunnel_sources;
-    size_t used = 0;
-    int error = -ENOMEM;
-
-    /* The check ends before the list empties, and starts once it is filled. */
-    if (count == 0)
-        *checks = false;
-    if (rows) {
-        for (size_t i = 0; i < count; i++) {
-            if (addr_family(&sources[i].addr) != FAMILY_IPV4)
-                continue;
-            rows[used].key =
-                (struct cbt_source_key_ipv4){sources[i].length, to_ipv4(&sources[i].addr)};
-            rows[used++].value = true;
-        }
-        error = map_rows_replace(&datapath->tunnel_sources, MAP_FD(datapath, tunnel_sources_ipv4),
-                                 LAYOUT_OF(source_row), rows, used);
-    }
-    *checks = count > 0;
-    return error ? datapath_failed(datapath, error, "store the tunnel sources") : 0;
 }

@@ -20,6 +20,9 @@
 #define MAP_FD(datapath, name) bpf_map__fd((datapath)->bpf->maps.name)
 #define PROGRAM_FD(datapath, name) bpf_program__fd((datapath)->bpf->progs.name)
 
+/* Rows have IPv6's key in both families, and the kernel reads as much of it as the map's takes. */
+#define LAYOUT_OF(row) ((struct row_layout){offsetof(struct row, value), sizeof(struct row)})
+
 enum {
     REASON_SIZE = 160,
     TC_HANDLE = 0xcb7,
@@ -38,7 +41,7 @@ struct attached_link {
     bool strips_tags;         /* known of hardware only */
     char kind[CBT_NAME_SIZE]; /* kept for the take-over */
     char reason[REASON_SIZE];
-    struct map_rows on_link;
+    struct map_rows on_link[FAMILY_COUNT];
 };
 
 /* Hands out the numbers below a limit, reusing old ones before it takes new ones. */
@@ -50,6 +53,19 @@ struct numbers {
 struct interface_set;
 struct cached_group;
 struct predecessor;
+struct too_big;
+
+/* What each address family has of its own. */
+struct family_plane {
+    bool is_routed;
+    int groups_fd, listeners_fd, on_link_fd, cores_fd, local_fd, tunnel_sources_fd;
+    int change_program_fd;
+    struct map_rows cores, local_addresses, tunnel_sources;
+};
+
+#define for_each_routed_family(family, datapath)                      \
+    for (enum family family = 0; (family) < FAMILY_COUNT; (family)++) \
+        if ((datapath)->families[family].is_routed)
 
 struct datapath {
     struct cbt_bpf *bpf;
@@ -62,7 +78,8 @@ struct datapath {
 
     struct attached_link links[CBT_MAX_LINKS];
     struct cbt_link_totals *link_totals; /* the map itself, by CPU */
-    struct map_rows cores, local_addresses, tunnel_sources;
+    struct family_plane families[FAMILY_COUNT];
+    struct too_big *too_big; /* NULL if IPv6 is not routed */
 
     struct cbt_set *set_entries; /* the map itself */
     struct interface_set *sets, *retired_sets;
@@ -71,7 +88,9 @@ struct datapath {
     bool sets_lack_devmaps;
 
     struct cached_group *groups, *listened_groups;
-    struct cbt_shortcut_ipv4 *shortcuts; /* the map itself */
+    struct cbt_shortcut_ipv4 *shortcuts_ipv4; /* the map itself, once the family has had a group */
+    struct cbt_shortcut_ipv6 *shortcuts_ipv6; /* likewise */
+    uint64_t *shortcut_tickets; /* by IPv6 place: the grace period that began when it was freed */
     struct numbers counter_slots;
     unsigned listener_scan, ticks;
 };
@@ -93,6 +112,33 @@ int datapath_call(int program_fd, const void *argument, size_t size);
 struct cbt_bpf *datapath_open_copy(const struct datapath *datapath);
 
 int renew_lease(int program_fd, const struct cbt_state *state, unsigned milliseconds);
+
+/* datapath_families.c */
+/* Before loading: sizes each family's maps, and leaves out what a skipped one would cost. */
+int families_prepare(struct cbt_bpf *bpf, const bool skips[FAMILY_COUNT], uint32_t max_groups);
+/* The part of that which a copy of the programs needs. */
+void families_skip_code(struct cbt_bpf *bpf, const bool skips[FAMILY_COUNT]);
+void families_open(struct datapath *datapath);
+void families_close(struct datapath *datapath);
+/* Writes an address's 4 or 16 bytes to the start of a map's field. */
+void store_address(void *field, const struct addr *address);
+/* The same, with the host bits cleared. */
+void store_network(void *field, const struct prefix *prefix);
+/* The first `bits` of an address of either family. */
+struct cbt_ip mask_of(unsigned bits);
+uint32_t digest_of(const struct addr *address);
+
+/* datapath_shortcuts.c */
+/* Call after each change to the group's entry, and before its old set is released. */
+void shortcut_update(struct datapath *datapath, const struct addr *group, uint32_t set_number,
+                     uint32_t counter_slot);
+uint32_t shortcut_place(const struct addr *group);
+void shortcuts_close(struct datapath *datapath);
+
+/* datapath_too_big.c */
+int too_big_open(struct datapath *datapath);
+void too_big_close(struct datapath *datapath);
+void too_big_add_counts(const struct datapath *datapath, uint64_t counters[CBT_COUNTER_COUNT]);
 
 /* datapath_pins.c */
 /* Locks the folder, and adopts or clears what is in it. */

@@ -1,0 +1,12 @@
+/* The data plane compiled for IPv6. It is linked with cbt.bpf.c, whose entry points call it. */
+#define IP_VERSION 6
+
+#include "tc_egress.h"
+#include "xdp.h"
+
+__noinline int xdp_receive_usual_ipv6(struct xdp_md *context)
+{
+    struct ethhdr *frame = xdp_frame(context);
+
+    return frame ? xdp_receive_usual(context, frame) : XDP_PASS;
+}

@@ -1,0 +1,90 @@
+/*
+ * The first look at a packet, which the entry points take for both families. Most unicast fails it,
+ * and leaves before any call or lookup.
+ */
+#ifndef BPF_SCREEN_H
+#define BPF_SCREEN_H
+
+#include <linux/if_ether.h>
+#include <linux/in.h>
+#include <linux/in6.h>
+#include <linux/ip.h>
+
+#include <bpf/bpf_endian.h>
+
+#include "cbt_decide.h"
+#include "cbt_wire.h"
+
+typedef unsigned __int128 ipv6_address __attribute__((aligned(8)));
+
+/* RFC 8200 section 3. */
+struct ipv6_header {
+    __be32 version_class_flow;
+    __be16 payload_length;
+    __u8 next_header, hop_limit;
+    ipv6_address source, destination;
+};
+
+union address_parts {
+    ipv6_address whole;
+    __be64 halves[2];
+    __be32 words[4];
+    __be16 pairs[8];
+};
+
+#define PARTS(address) ((union address_parts){address})
+
+#define PROTOCOL_BIT(number) (1ULL << (number))
+/* Those that are looked behind. A routing header has no place in multicast. */
+#define IPV6_EXTENSIONS \
+    (PROTOCOL_BIT(IPPROTO_HOPOPTS) | PROTOCOL_BIT(IPPROTO_DSTOPTS) | PROTOCOL_BIT(IPPROTO_FRAGMENT))
+
+CBT_INLINE bool is_among(__u32 protocol, __u64 bits)
+{
+    return protocol < 64 && bits >> protocol & 1;
+}
+
+CBT_INLINE bool ipv4_is_multicast(__be32 address)
+{
+    return (address & bpf_htonl(0xf0000000)) == bpf_htonl(0xe0000000);
+}
+
+CBT_INLINE bool ipv6_is_multicast(ipv6_address address)
+{
+    return *(const __u8 *)&address == 0xff;
+}
+
+/* ff05::2, which every router joins (RFC 4291 section 2.8). */
+CBT_INLINE bool ipv6_is_site_routers(ipv6_address group)
+{
+    return PARTS(group).halves[0] == bpf_cpu_to_be64(0xff05ULL << 48) &&
+           PARTS(group).halves[1] == bpf_cpu_to_be64(2);
+}
+
+/* fe80::/10. */
+CBT_INLINE bool ipv6_is_link_local(__be16 start)
+{
+    return (start & bpf_htons(0xffc0)) == bpf_htons(0xfe80);
+}
+
+CBT_INLINE bool ipv4_concerns_us(const struct iphdr *ip)
+{
+    return ipv4_is_multicast(ip->daddr) || ip->protocol == IPPROTO_IPIP ||
+           ip->protocol == CBT_IP_PROTOCOL;
+}
+
+/* The fixed header lies before `end`. */
+CBT_INLINE bool ipv6_concerns_us(const struct ipv6_header *ip, const void *end)
+{
+    const __u64 ours = PROTOCOL_BIT(IPPROTO_IPV6) | PROTOCOL_BIT(CBT_IP_PROTOCOL) | IPV6_EXTENSIONS;
+    const __u8 *second_header = (const __u8 *)(ip + 1);
+
+    if (ipv6_is_multicast(ip->destination))
+        return true;
+    if (!is_among(ip->next_header, ours))
+        return false;
+    return !is_among(ip->next_header, IPV6_EXTENSIONS) || (const void *)(second_header + 1) > end ||
+           is_among(*second_header, ours);
+}
+
+#endif
