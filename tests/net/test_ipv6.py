@@ -9,6 +9,7 @@ import struct
 import pytest
 
 from cbtnet import IPV4, IPV6, Network, Stream, check_delivery, wait_equal, wait_until
+from cbtnet.devices import Tun
 from cbtnet.packets import (CBT, DESTINATION_OPTIONS, FRAGMENT, ICMPV6, MLD, PADDED_OPTIONS, Cbt,
                             cbt_message)
 from cbtnet.system import checked
@@ -193,6 +194,27 @@ def test_ipv6_stops_and_returns_on_one_link_while_ipv4_goes_on(dual_tc_net):
         router.ip("link set member mtu 1280")
         wait_link(router, link, "up", own.link_address)
         check_delivery(senders[1:], receivers[1:])
+
+
+@pytest.mark.global_next_hops
+def test_a_tunnel_with_only_global_addresses_that_only_a_route_table_names(auto_net):
+    net = auto_net
+    core, leaf = net.routers("core", "leaf")
+    tunnel = net.link_of(Tun, "tunnel", core, leaf)
+    source, member = net.host("source", core), net.host("member", leaf)
+    net.core(core)
+    leaf.statements.append("route-table 7")
+    net.build()
+    for router in core, leaf:
+        router.ip("address flush dev tunnel scope link")
+    leaf.ip(f"route del {core.address}", f"route add {core.address} dev tunnel table 7")
+    for router in core, leaf:
+        router.start()
+    wait_link(leaf, tunnel, "up", leaf.on(tunnel).address)
+    check_delivery([member.sender(IPV6.group(2))], [source.join(IPV6.group(2))])
+    assert leaf.counter("encapsulated") > 0
+    leaf.ip(f"route replace {core.address} {core.on(tunnel).as_next_hop()} table 7")
+    check_delivery([source.sender(GROUP6)], [member.join(GROUP6)])
 
 
 def forbid_ipv6_sockets():
