@@ -196,7 +196,6 @@ def test_ipv6_stops_and_returns_on_one_link_while_ipv4_goes_on(dual_tc_net):
         check_delivery(senders[1:], receivers[1:])
 
 
-@pytest.mark.global_next_hops
 def test_a_tunnel_with_only_global_addresses_that_only_a_route_table_names(auto_net):
     net = auto_net
     core, leaf = net.routers("core", "leaf")
@@ -213,7 +212,7 @@ def test_a_tunnel_with_only_global_addresses_that_only_a_route_table_names(auto_
     wait_link(leaf, tunnel, "up", leaf.on(tunnel).address)
     check_delivery([member.sender(IPV6.group(2))], [source.join(IPV6.group(2))])
     assert leaf.counter("encapsulated") > 0
-    leaf.ip(f"route replace {core.address} {core.on(tunnel).as_next_hop()} table 7")
+    leaf.ip(f"route replace {core.address} via {core.on(tunnel).address} table 7")
     check_delivery([source.sender(GROUP6)], [member.join(GROUP6)])
 
 

@@ -208,6 +208,13 @@ static int search_table(struct fib *fib, uint32_t table, struct lookup *lookup)
     return netlink_ask(fib->requests, &request, consider_route, lookup);
 }
 
+static int compare_paths(const void *a, const void *b)
+{
+    const struct fib_path *one = a, *other = b;
+
+    return one->ifindex - other->ifindex ?: addr_compare(&one->next_hop, &other->next_hop);
+}
+
 int fib_lookup(struct fib *fib, uint32_t table, const struct addr *destination,
                struct fib_route *route)
 {
@@ -228,6 +235,9 @@ int fib_lookup(struct fib *fib, uint32_t table, const struct addr *destination,
         mnl_attr_put_u32(netlink_message(&request), NHA_ID, lookup.objects[i]);
         error = netlink_ask(fib->requests, &request, read_object, &lookup);
     }
+    /* IPv6 puts first the path that its hash picks. */
+    if (addr_family(destination) == FAMILY_IPV6)
+        qsort(route->paths, route->path_count, sizeof(*route->paths), compare_paths);
     return means_unreachable(error) ? 0 : error;
 }
 
