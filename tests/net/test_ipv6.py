@@ -195,6 +195,15 @@ def test_ipv6_stops_and_returns_on_one_link_while_ipv4_goes_on(dual_tc_net):
         wait_link(router, link, "up", own.link_address)
         check_delivery(senders[1:], receivers[1:])
 
+        # A warm restart may change the families.
+        for cores in [f"core {router.address_in(IPV4)}", "family ipv4"], None:
+            router.cores = cores
+            router.kill()
+            router.start()
+            assert ((link.name, "ipv6") in rows(router)) == (cores is None)
+        check_delivery(senders[1:], receivers[1:])
+    assert router.daemon.log().count("warm start: took over") == 2
+
 
 def test_a_tunnel_with_only_global_addresses_that_only_a_route_table_names(auto_net):
     net = auto_net

@@ -6,7 +6,8 @@
  * family's protocol on no interface. It sees each packet once, after bridges, bonds and VLANs have
  * handed it to their upper device, and never sees the data that XDP or TC has redirected. Linux 6.1
  * runs it ahead of the IP stack. Linux 6.18 runs it after, and so clones every packet that it
- * routes (docs/performance.md).
+ * routes (docs/performance.md). A ring buffer fed from TC would not, but it would take packets
+ * ahead of the later TC filters and the nftables ingress chains that operators drop them with.
  */
 #include "linux/sockets.h"
 
