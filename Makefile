@@ -165,6 +165,9 @@ $(BUILD)/tests/unit/test_captures: LDLIBS += -lpcap
 $(BUILD)/tests/unit/test_%: $(call UNIT_TEST,,proto)
 	$(call link,$(SANITIZE) -lcmocka $(PROTO_LIBS))
 
+# These tests lay headers over arrays of bytes.
+$(PLAIN)/tests/bpf/%.o: override CFLAGS += -fno-strict-aliasing
+
 $(BUILD)/tests/bpf/test_%: $(PLAIN)/tests/bpf/test_%.o \
 		$(call objects,$(PLAIN),$(call fixtures,tests/bpf)) $(call archives,$(PLAIN),linux proto)
 	$(call link,-lcmocka $(LINUX_LIBS))

@@ -8,7 +8,7 @@
 #include "tc_egress.h"
 #include "xdp.h"
 
-int xdp_receive_usual_ipv6(struct xdp_md *context);
+__hidden int xdp_receive_usual_ipv6(struct xdp_md *context, struct ethhdr *frame);
 int xdp_receive_uncommon_ipv6(struct xdp_md *context);
 int tc_receive_framed_ipv6(struct __sk_buff *skb);
 int tc_receive_bare_ipv6(struct __sk_buff *skb);
@@ -50,7 +50,7 @@ CBT_INLINE int xdp_receive(struct xdp_md *context, bool may_resize)
     }
     if (!is_routed_ipv6(type) || (const void *)(ipv6 + 1) > end || !ipv6_concerns_us(ipv6, end))
         return XDP_PASS;
-    action = xdp_receive_usual_ipv6(context);
+    action = xdp_receive_usual_ipv6(context, frame);
     if (likely(action != XDP_UNCOMMON))
         return action;
     return may_resize ? xdp_receive_uncommon_ipv6(context) : XDP_PASS;

@@ -4,9 +4,8 @@
 #include "tc_egress.h"
 #include "xdp.h"
 
-__noinline int xdp_receive_usual_ipv6(struct xdp_md *context)
+/* Hidden, so that it is verified as part of its caller, which has checked the frame's length. */
+__hidden __noinline int xdp_receive_usual_ipv6(struct xdp_md *context, struct ethhdr *frame)
 {
-    struct ethhdr *frame = xdp_frame(context);
-
-    return frame ? xdp_receive_usual(context, frame) : XDP_PASS;
+    return xdp_receive_usual(context, frame);
 }

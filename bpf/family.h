@@ -6,8 +6,8 @@
  * ip_describe()            Fills a `struct packet` from the fixed header.
  * ip_needs_step(), ip_step()  Go on through extension headers, IP_MAX_STEPS times at most and no
  *                          further than IP_MAX_HEADER. A step reads STEP_SIZE bytes.
- * ip_is_plain()            The header is of the kind that the fast path takes.
- * ip_is_sound()            Its version is right, and its checksum if it has one.
+ * ip_is_sound()            The version is right, and the checksum if there is one.
+ * ip_is_plain_and_sound()  Also, there are no options in the header itself.
  * ip_decrement_ttl()       Changes only the first IP_REWRITTEN_SIZE bytes, and lowers their
  *                          Internet sum by IP_TTL_WEIGHT.
  * read_shortcut()          Finds a group without hashing, or returns false.
@@ -122,7 +122,7 @@ CBT_INLINE bool is_sound(const ip_header *ip, const void *end, __u32 available,
                          const struct packet *packet)
 {
     return packet->length >= packet->header_length && packet->length <= available &&
-           ip_is_sound(ip, end, packet);
+           ip_is_sound(ip, end);
 }
 
 /* Behind a longer chain of headers than this follows, multicast is taken for data. */

@@ -53,7 +53,7 @@ CBT_INLINE void ip_step(struct packet *packet __attribute__((unused)),
 }
 
 /* Version 4, and no options. */
-CBT_INLINE bool ip_is_plain(const struct iphdr *ip)
+CBT_INLINE bool ipv4_has_no_options(const struct iphdr *ip)
 {
     return *(const __u8 *)ip == 0x45;
 }
@@ -96,12 +96,17 @@ CBT_INLINE __u64 ipv4_sum_options(const struct iphdr *ip, const void *end)
 }
 
 /* RFC 1812 section 5.2.2. */
-CBT_INLINE bool ip_is_sound(const struct iphdr *ip, const void *end, const struct packet *packet)
+CBT_INLINE bool ip_is_plain_and_sound(const struct iphdr *ip)
+{
+    return ipv4_has_no_options(ip) && sum_is_all_ones(ipv4_sum_fixed_header(ip));
+}
+
+CBT_INLINE bool ip_is_sound(const struct iphdr *ip, const void *end)
 {
     __u64 sum = ipv4_sum_fixed_header(ip);
 
-    if (unlikely(!ip_is_plain(ip))) {
-        if (ip->version != 4 || packet->header_length < sizeof(*ip))
+    if (unlikely(!ipv4_has_no_options(ip))) {
+        if (ip->version != 4 || ip->ihl * 4 < sizeof(*ip))
             return false;
         sum += ipv4_sum_options(ip, end);
     }

@@ -54,8 +54,15 @@ CBT_INLINE void ip_describe(const struct ipv6_header *ip, struct packet *packet)
 
 CBT_INLINE bool ip_needs_step(const struct packet *packet)
 {
-    return is_among(packet->protocol, IPV6_EXTENSIONS | PROTOCOL_BIT(IPPROTO_ICMPV6)) &&
-           !(packet->fragment & bpf_htons(IP_OFFSET_MASK));
+    switch (packet->protocol) {
+    case IPPROTO_HOPOPTS:
+    case IPPROTO_DSTOPTS:
+    case IPPROTO_FRAGMENT:
+    case IPPROTO_ICMPV6:
+        return !(packet->fragment & bpf_htons(IP_OFFSET_MASK));
+    default:
+        return false;
+    }
 }
 
 /* RFC 2710 section 3.1, RFC 3810 section 5 and RFC 4443 section 2.1. */
@@ -83,15 +90,14 @@ CBT_INLINE void ip_step(struct packet *packet, const __u8 *next)
     packet->protocol = next[0];
 }
 
-CBT_INLINE bool ip_is_plain(const struct ipv6_header *ip)
+CBT_INLINE bool ip_is_plain_and_sound(const struct ipv6_header *ip)
 {
     return *(const __u8 *)ip >> 4 == 6;
 }
 
-CBT_INLINE bool ip_is_sound(const struct ipv6_header *ip, const void *end __attribute__((unused)),
-                            const struct packet *packet __attribute__((unused)))
+CBT_INLINE bool ip_is_sound(const struct ipv6_header *ip, const void *end __attribute__((unused)))
 {
-    return ip_is_plain(ip);
+    return ip_is_plain_and_sound(ip);
 }
 
 CBT_INLINE void ip_decrement_ttl(struct ipv6_header *ip)

@@ -40,8 +40,8 @@ CBT_INLINE bool may_fragment_for_tunnel(struct __sk_buff *skb)
     struct ipv6_header ip;
 
     return !load_ip(skb, &ip) && length_of(&ip) <= CBT_IPV6_MIN_MTU &&
-           !is_among(ip.next_header, PROTOCOL_BIT(IPPROTO_HOPOPTS) | PROTOCOL_BIT(IPPROTO_DSTOPTS) |
-                                         PROTOCOL_BIT(IPPROTO_ROUTING));
+           ip.next_header != IPPROTO_HOPOPTS && ip.next_header != IPPROTO_DSTOPTS &&
+           ip.next_header != IPPROTO_ROUTING;
 }
 
 /* RFC 4443 section 2.4 (f). Processors that race here allow a few too many. */

@@ -239,12 +239,12 @@ CBT_INLINE bool find_usual_tree(struct plan *plan, const ip_header *ip)
  * STEP_FORWARD, with the same plan. The ifindex is read late, to spare a register.
  */
 CBT_INLINE bool plan_usual(struct plan *plan, const __u32 *arrival_ifindex, const ip_header *ip,
-                           const void *end, __u32 available)
+                           __u32 available)
 {
-    if (!ip_is_plain(ip))
-        return false;
     ip_describe(ip, &plan->packet);
-    if (!is_sound(ip, end, available, &plan->packet) || !source_is_routable(plan->packet.source))
+    plan->packet.header_length = sizeof(*ip);
+    if (plan->packet.length < sizeof(*ip) || plan->packet.length > available ||
+        !ip_is_plain_and_sound(ip) || !source_is_routable(plan->packet.source))
         return false;
 
     __u32 ifindex = *arrival_ifindex;

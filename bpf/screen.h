@@ -34,15 +34,18 @@ union address_parts {
 
 #define PARTS(address) ((union address_parts){address})
 
-#define PROTOCOL_BIT(number) (1ULL << (number))
-/* Those that are looked behind. A routing header has no place in multicast. */
-#define IPV6_EXTENSIONS \
-    (PROTOCOL_BIT(IPPROTO_HOPOPTS) | PROTOCOL_BIT(IPPROTO_DSTOPTS) | PROTOCOL_BIT(IPPROTO_FRAGMENT))
+enum __attribute__((packed)) next_header_kind {
+    NEXT_IS_PAYLOAD,
+    NEXT_IS_EXTENSION, /* that is looked behind; a routing header has no place in multicast */
+    NEXT_IS_OURS,
+};
 
-CBT_INLINE bool is_among(__u32 protocol, __u64 bits)
-{
-    return protocol < 64 && bits >> protocol & 1;
-}
+/* A table costs unicast fewer instructions than five comparisons. */
+static const enum next_header_kind next_header_kinds[256] = {
+    [IPPROTO_HOPOPTS] = NEXT_IS_EXTENSION,  [IPPROTO_DSTOPTS] = NEXT_IS_EXTENSION,
+    [IPPROTO_FRAGMENT] = NEXT_IS_EXTENSION, [IPPROTO_IPV6] = NEXT_IS_OURS,
+    [CBT_IP_PROTOCOL] = NEXT_IS_OURS,
+};
 
 CBT_INLINE bool ipv4_is_multicast(__be32 address)
 {
@@ -76,15 +79,17 @@ CBT_INLINE bool ipv4_concerns_us(const struct iphdr *ip)
 /* The fixed header lies before `end`. */
 CBT_INLINE bool ipv6_concerns_us(const struct ipv6_header *ip, const void *end)
 {
-    const __u64 ours = PROTOCOL_BIT(IPPROTO_IPV6) | PROTOCOL_BIT(CBT_IP_PROTOCOL) | IPV6_EXTENSIONS;
     const __u8 *second_header = (const __u8 *)(ip + 1);
 
-    if (ipv6_is_multicast(ip->destination))
+    if (*(const __u8 *)&ip->destination == 0xff)
         return true;
-    if (!is_among(ip->next_header, ours))
+
+    enum next_header_kind kind = next_header_kinds[ip->next_header];
+
+    if (kind == NEXT_IS_PAYLOAD)
         return false;
-    return !is_among(ip->next_header, IPV6_EXTENSIONS) || (const void *)(second_header + 1) > end ||
-           is_among(*second_header, ours);
+    return kind == NEXT_IS_OURS || (const void *)(second_header + 1) > end ||
+           next_header_kinds[*second_header] != NEXT_IS_PAYLOAD;
 }
 
 #endif

@@ -305,7 +305,7 @@ __noinline int tc_handle_usual(struct __sk_buff *skb, struct forward_order *orde
 
     if (!order || (const void *)(ip + 1) > end || skb->vlan_present || skb->gso_size ||
         skb->pkt_type > PACKET_MULTICAST || !is_plainly_data(ip) || !find_usual_tree(&plan, ip) ||
-        !plan_usual(&plan, &skb->ifindex, ip, end, skb->len - ETH_HLEN))
+        !plan_usual(&plan, &skb->ifindex, ip, skb->len - ETH_HLEN))
         return ACT_PLAN;
     if (plan.set->link_count - plan.skips_arrival == 1)
         return tc_forward_one(skb, &plan, ip);

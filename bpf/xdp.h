@@ -204,7 +204,7 @@ CBT_INLINE int xdp_receive_usual(struct xdp_md *context, struct ethhdr *frame)
     if (likely(is_plainly_data(ip) && frame->h_dest[0] & 1 && find_usual_tree(&plan, ip))) {
         const void *end = (void *)(long)context->data_end;
 
-        if (likely(plan_usual(&plan, &context->ingress_ifindex, ip, end, end - (const void *)ip)))
+        if (likely(plan_usual(&plan, &context->ingress_ifindex, ip, end - (const void *)ip)))
             return xdp_forward(context, frame, &plan);
     }
     return XDP_UNCOMMON;

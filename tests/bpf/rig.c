@@ -68,11 +68,12 @@ static int new_namespace(void)
     /* All hosts share a namespace, so each hears the others' addresses as its own. */
     set_sysctl("/proc/sys/net/ipv4/conf/all/accept_local", "1");
     set_sysctl("/proc/sys/net/ipv4/ip_forward", "0");
+    set_sysctl("/proc/sys/net/ipv6/conf/default/accept_dad", "0");
     return open("/proc/thread-self/ns/net", O_RDONLY | O_CLOEXEC);
 }
 
 /* A veth takes XDP frames only with GRO on. */
-static int open_tap(link_id link)
+static int open_tap(link_id link, uint16_t ethertype)
 {
     struct ethtool_value gro = {.cmd = ETHTOOL_SGRO, .data = 1};
     struct ifreq request = {.ifr_data = (void *)&gro};
@@ -83,7 +84,7 @@ static int open_tap(link_id link)
 
     struct sockaddr_ll local = {
         .sll_family = AF_PACKET,
-        .sll_protocol = htons(ETHERTYPE_IP),
+        .sll_protocol = htons(ethertype),
         .sll_ifindex = (int)if_nametoindex(request.ifr_name),
     };
 
@@ -100,19 +101,23 @@ int rig_open(void **state __attribute__((unused)))
     OK(mount("none", "/", NULL, MS_REC | MS_PRIVATE, NULL));
     OK(mount("bpf", "/sys/fs/bpf", "bpf", 0, NULL));
     set_sysctl("/proc/sys/net/ipv4/ip_forward", "1");
+    set_sysctl("/proc/sys/net/ipv6/conf/all/forwarding", "1");
     /* The ifindexes are huge, and link 3 takes the hint of link 2. */
     OK(shell(
         "for n in 0 1 2 3; do"
         " echo link add r$n index $((2000000000 + n - n / 3 + n * %d)) address 02:00:00:01:00:0$n"
         " up type veth peer name h$n index $((n + 100)) address 02:00:00:02:00:0$n"
         " netns /proc/%d/fd/%d;"
+        " echo address add 2001:db8:a00:$n::1/64 dev r$n nodad;"
         " echo address add 10.0.$n.1/24 dev r$n; done | ip -batch -",
         CBT_LINK_HINTS, getpid(), rig.hosts_namespace));
     enter(rig.hosts_namespace);
     OK(shell("for n in 0 1 2 3; do echo link set h$n up; echo address add 10.0.$n.2/24 dev h$n;"
-             " done | ip -batch -"));
-    for (link_id link = 0; link < LINKS; link++)
-        rig.taps[link] = open_tap(link);
+             " echo address add 2001:db8:a00:$n::2/64 dev h$n nodad; done | ip -batch -"));
+    for (link_id link = 0; link < LINKS; link++) {
+        rig.all_taps[FAMILY_IPV4][link] = open_tap(link, ETHERTYPE_IP);
+        rig.all_taps[FAMILY_IPV6][link] = open_tap(link, ETHERTYPE_IPV6);
+    }
     enter(rig.router_namespace);
     /* Until the kernel has noticed the carrier, it discards what is sent. */
     EVENTUALLY(shell("test $(ip -o link show | grep -c 'state UP') = %d", LINKS) == 0);
@@ -143,8 +148,8 @@ struct datapath_link link_config(link_id link)
     snprintf(name, sizeof(name), "r%u", link);
     config.ifindex = if_nametoindex(name);
     link_mac(config.mac, link, true);
-    on_link[0] = (struct prefix){addr_ipv4(0x0a000001 | (uint32_t)link << 8), 24};
-    on_link[1] = (struct prefix){addr_ipv4(0xac100001 | (uint32_t)link << 8), 24};
+    on_link[0] = subnet_of(in_tested_family(addr_ipv4(0x0a000001 | (uint32_t)link << 8)));
+    on_link[1] = subnet_of(in_tested_family(addr_ipv4(0xac100001 | (uint32_t)link << 8)));
     return config;
 }
 
@@ -158,13 +163,23 @@ void set_link(link_id link, enum datapath_mode mode, unsigned mtu)
     assert_int_equal(datapath_link_choice(rig.datapath, link).mode, mode);
 }
 
-static int start(enum datapath_mode mode)
+int rig_start(void **state)
 {
-    const struct addr group = address(GROUP), own[] = {address("10.0.0.1"), address("10.0.1.1")};
+    const struct variant *variant = *state;
+    const enum datapath_mode mode = variant->mode;
+
+    for (tested_family = 0; tested_family < FAMILY_COUNT; tested_family++) {
+        const struct addr group = address(GROUP);
+
+        OK(datapath_set_group(rig.datapath, &group, NULL));
+    }
+    tested_family = variant->family;
+    rig.taps = rig.all_taps[tested_family];
+
+    const struct addr own[] = {address("10.0.0.1"), address("10.0.1.1")};
 
     enter(rig.router_namespace);
     rig.mode = mode;
-    OK(datapath_set_group(rig.datapath, &group, NULL));
     OK(datapath_set_cores(rig.datapath, NULL, 0));
     forget_next_hop_checks();
     OK(datapath_set_local_addresses(rig.datapath, own, 2));
@@ -172,22 +187,11 @@ static int start(enum datapath_mode mode)
     datapath_refresh_listeners(rig.datapath);
     for (link_id link = 0; link < LINKS; link++) {
         set_link(link, mode, MTU);
-        OK(datapath_set_dr(rig.datapath, link, FAMILY_IPV4, false));
+        OK(datapath_set_dr(rig.datapath, link, tested_family, false));
         clear_link_counters(rig.datapath, link);
-        while (recv(rig.taps[link], NULL, 0, MSG_DONTWAIT) >= 0)
-            continue;
+        discard_frames(link);
     }
     return datapath_counters(rig.datapath, rig.counters);
-}
-
-int rig_start_tc(void **state __attribute__((unused)))
-{
-    return start(DATAPATH_TC);
-}
-
-int rig_start_xdp(void **state __attribute__((unused)))
-{
-    return start(DATAPATH_XDP);
 }
 
 struct forwarding forwarding_of(struct tree_spec spec)
@@ -233,7 +237,7 @@ void set_tree_of(const char *group, struct tree_spec spec)
 struct datapath_core remote_core(void)
 {
     return (struct datapath_core){
-        .groups = prefix_all_groups(FAMILY_IPV4),
+        .groups = prefix_all_groups(tested_family),
         .core = address(CORE),
         .ifindex = if_nametoindex("r1"),
         .next_hop = address("10.0.1.2"),

@@ -2,6 +2,7 @@
  * One router in namespaces of its own, with the real data plane on four veths.
  *
  * Link N is rN, with 10.0.N.1/24. Its far end is hN, with 10.0.N.2/24, in a second namespace.
+ * Both also have the IPv6 addresses that those stand for (frames.h).
  * BPF_PROG_TEST_RUN shows a program's verdict and its changes to a frame, but carries out no
  * redirect, so copies are checked by sending the frame in through the veth.
  */
@@ -33,7 +34,8 @@ struct rig {
     struct datapath *datapath;
     enum datapath_mode mode;
     int router_namespace, hosts_namespace;
-    int taps[LINKS]; /* packet sockets on the far ends */
+    int all_taps[FAMILY_COUNT][LINKS]; /* packet sockets on the far ends */
+    const int *taps;                   /* the tested family's */
     uint64_t counters[CBT_COUNTER_COUNT];
 };
 
@@ -42,19 +44,28 @@ extern struct rig rig;
 /* For cmocka: around a program's tests, and around each. */
 int rig_open(void **state);
 int rig_close(void **state);
-int rig_start_tc(void **state);
-int rig_start_xdp(void **state);
+int rig_start(void **state);
 /* Fails on any frame or count that the test did not expect. */
 int rig_finish(void **state);
 
-#define ON_TC(test)                                          \
-    {                                                        \
-#test " on TC", test, rig_start_tc, rig_finish, NULL \
+struct variant {
+    enum datapath_mode mode;
+    enum family family;
+};
+
+#define VARIANT(test, hook, version)                                                          \
+    {                                                                                         \
+#test " on " #hook " in IPv" #version, test, rig_start, rig_finish, &(struct variant) \
+        {                                                                                     \
+            DATAPATH_##hook, FAMILY_IPV##version                                              \
+        }                                                                                     \
     }
-#define ON_XDP(test)                                           \
-    {                                                          \
-#test " on XDP", test, rig_start_xdp, rig_finish, NULL \
-    }
+#define ON_TC(test) VARIANT(test, TC, 4), VARIANT(test, TC, 6)
+#define ON_XDP(test) VARIANT(test, XDP, 4), VARIANT(test, XDP, 6)
+#define IPV4_ON_TC(test) VARIANT(test, TC, 4)
+#define IPV4_ON_XDP(test) VARIANT(test, XDP, 4)
+#define IPV6_ON_TC(test) VARIANT(test, TC, 6)
+#define IPV6_ON_XDP(test) VARIANT(test, XDP, 6)
 #define TEST(name) static void name(void **state __attribute__((unused)))
 #define OK(call) assert_int_equal(call, 0)
 
@@ -103,18 +114,27 @@ void expect_dropped(struct frame frame, enum cbt_counter reason);
 void expect_consumed(struct frame frame, enum cbt_counter reason);
 
 void send_frame(link_id link, struct frame frame);
-/* The next IP frame that the router sends on a link, IGMP aside. */
+/* The next IP frame that the router sends on a link, membership and neighbour discovery aside. */
 struct frame receive_frame(link_id link);
 void expect_frame(link_id link, struct frame expected);
 void assert_same_frame(struct frame actual, struct frame expected);
 /* Sends the frame on `arrival`, and expects one copy on each of `outputs`. */
 void expect_copies(link_id arrival, struct frame frame, unsigned outputs);
+void discard_frames(link_id link);
+/* In IPv6, SENDER is told on link 0 that this packet of its own exceeds the MTU. */
+void expect_too_big(struct frame offender, unsigned mtu);
 /* The counter has risen by exactly this much since it was last asked about. */
 void expect_count(enum cbt_counter counter, uint64_t rise);
 struct datapath_link_counters link_counters(link_id link);
 
 /* A UDP socket of the current namespace that has joined GROUP. */
 int open_listener(const char *interface);
+/* Likewise one that sends to it, in datagrams of `segment` bytes unless that is 0. */
+int open_sender(const char *interface, bool may_fragment, int segment);
+/* `segment` is the sender's. */
+void expect_delivery(int sender, int listener, size_t size, size_t segment);
+/* Sends one IPv6 datagram of that size, which is refused, and waits for the socket to learn. */
+void teach_sender(int sender, size_t size, int mtu);
 /* The size of the next datagram. `ttl` may be NULL. */
 size_t receive_datagram(int fd, void *buffer, size_t size, int *ttl);
 

@@ -14,10 +14,11 @@ TEST(one_output_is_a_redirect)
 {
     SET_TREE(.tree = LINK(0) | LINK(2));
     /* The identification takes the header checksum through its wrap. */
-    for (unsigned id = 0; id <= UINT16_MAX; id += 255) {
+    for (unsigned id = 0; id <= BY_FAMILY(UINT16_MAX, 0); id += 255) {
         struct frame frame = PACKET(.ttl = 2);
 
-        ip_of(&frame)->id = htons(id);
+        if (tested_family == FAMILY_IPV4)
+            ip_of(&frame)->id = htons(id);
         fix_checksum(&frame);
 
         struct frame expected = forwarded(frame, 2);
@@ -53,13 +54,13 @@ TEST(traffic_is_counted_by_link_and_group)
     expect_copies(0, PACKET(.payload_size = 10, .padding = 16), LINK(1) | LINK(2));
     OK(datapath_group_counters(rig.datapath, &group, &traffic));
     assert_int_equal(traffic.packets, 2);
-    assert_int_equal(traffic.bytes, 150);
+    assert_int_equal(traffic.bytes, 110 + 2 * IP_HEADER);
     expect_in(0, 2, 2);
-    assert_int_equal(link_counters(0).in.bytes, 150);
+    assert_int_equal(link_counters(0).in.bytes, 110 + 2 * IP_HEADER);
     assert_int_equal(link_counters(0).out.packets, 0);
     EVENTUALLY(link_counters(1).out.packets == 2);
-    assert_int_equal(link_counters(1).out.bytes, 150);
-    assert_int_equal(link_counters(2).out.bytes, 30);
+    assert_int_equal(link_counters(1).out.bytes, 110 + 2 * IP_HEADER);
+    assert_int_equal(link_counters(2).out.bytes, 10 + IP_HEADER);
 
     OK(datapath_set_group(rig.datapath, &group, NULL));
     assert_int_equal(datapath_group_counters(rig.datapath, &group, &traffic), -ENOENT);
@@ -68,27 +69,35 @@ TEST(traffic_is_counted_by_link_and_group)
     assert_int_equal(traffic.packets, 0);
 }
 
+static bool holds_shortcut(const struct addr *group)
+{
+    uint32_t place = shortcut_place(group);
+
+    if (tested_family == FAMILY_IPV4)
+        return memcmp(&rig.datapath->shortcuts_ipv4[place].claim.group, addr_wire(group), 4) == 0;
+    return rig.datapath->shortcuts_ipv6[place].claim.interface_set != CBT_EMPTY_SET &&
+           memcmp(&rig.datapath->shortcuts_ipv6[place].group, group, sizeof(*group)) == 0;
+}
+
 /* The two groups differ by bits that cancel in cbt_shortcut_place(). */
 TEST(groups_that_want_the_same_shortcut_keep_their_own_trees)
 {
-    static const char *const names[] = {"239.8.0.0", "239.10.0.1"};
+    const char *const names[] = {"239.8.0.0", BY_FAMILY("239.10.0.1", "239.10.0.2")};
     const struct addr first = address(names[0]), second = address(names[1]);
-    const uint32_t place = shortcut_place(&first);
-    const union cbt_claim_ipv4 *claim = &rig.datapath->shortcuts_ipv4[place].claim;
     struct datapath_traffic traffic;
 
-    assert_int_equal(shortcut_place(&second), place);
+    assert_int_equal(shortcut_place(&second), shortcut_place(&first));
     set_tree_of(names[0], (struct tree_spec){.tree = LINK(0) | LINK(1)});
     set_tree_of(names[1], (struct tree_spec){.tree = LINK(0) | LINK(2)});
-    assert_int_equal(claim->group, inet_addr(names[0]));
+    assert_true(holds_shortcut(&first));
     expect_copies(0, PACKET(.destination = names[0]), LINK(1));
     expect_copies(0, PACKET(.destination = names[1]), LINK(2));
 
     OK(datapath_set_group(rig.datapath, &first, NULL));
     expect_dropped(PACKET(.destination = names[0]), CBT_COUNT_DROP_NOT_DR);
     expect_copies(0, PACKET(.destination = names[1]), LINK(2));
-    set_tree_of(names[1], (struct tree_spec){.tree = LINK(0) | LINK(3)});
-    assert_int_equal(claim->group, inet_addr(names[1]));
+    EVENTUALLY((set_tree_of(names[1], (struct tree_spec){.tree = LINK(0) | LINK(3)}),
+                holds_shortcut(&second)));
     expect_copies(0, PACKET(.destination = names[1]), LINK(3));
     OK(datapath_group_counters(rig.datapath, &second, &traffic));
     assert_int_equal(traffic.packets, 3);
@@ -100,12 +109,12 @@ TEST(groups_that_want_the_same_shortcut_keep_their_own_trees)
 TEST(options_fragments_and_full_frames_are_forwarded)
 {
     SET_TREE(.tree = LINK(0) | LINK(1) | LINK(3));
-    expect_copies(0, PACKET(.option_bytes = 4), LINK(1) | LINK(3));
+    expect_copies(0, PACKET(.option_bytes = BY_FAMILY(4, 8)), LINK(1) | LINK(3));
     expect_copies(0, PACKET(.option_bytes = 40), LINK(1) | LINK(3));
     expect_copies(0, PACKET(.fragment = IP_MF), LINK(1) | LINK(3));
     expect_copies(0, PACKET(.fragment = 100, .payload_size = 1), LINK(1) | LINK(3));
     expect_copies(0, PACKET(.payload_size = MTU - IP_HEADER), LINK(1) | LINK(3));
-    expect_copies(0, PACKET(.protocol = IPPROTO_IPIP), LINK(1) | LINK(3));
+    expect_copies(0, PACKET(.protocol = TUNNEL_PROTOCOL), LINK(1) | LINK(3));
     expect_in(0, 6, 6);
 }
 
@@ -127,7 +136,7 @@ TEST(the_dr_takes_a_local_sender_onto_the_tree)
 {
     SET_TREE(.tree = LINK(1));
     expect_dropped(PACKET(.ttl = 8), CBT_COUNT_DROP_NOT_DR);
-    OK(datapath_set_dr(rig.datapath, 0, FAMILY_IPV4, true));
+    OK(datapath_set_dr(rig.datapath, 0, tested_family, true));
     expect_copies(0, PACKET(.ttl = 8), LINK(1));
     SET_TREE(.tree = LINK(1) | LINK(2));
     expect_copies(0, PACKET(.ttl = 8), LINK(1) | LINK(2));
@@ -141,14 +150,17 @@ TEST(the_dr_takes_a_local_sender_onto_the_tree)
 
 TEST(what_may_not_be_forwarded_is_counted)
 {
-    static const char *const bad_sources[] = {"0.0.0.0", "127.0.0.1", "169.254.1.1", "224.1.1.1"};
+    static const char *const bad_sources[FAMILY_COUNT][7] = {
+        {"0.0.0.0", "127.0.0.1", "169.254.1.1", "224.1.1.1"},
+        {"::", "::1", "::ffff:10.0.0.2", "fe80::1", "febf::1", "ff05::1"},
+    };
 
     SET_TREE(.tree = LINK(0));
     expect_dropped(PACKET(.ttl = 8), CBT_COUNT_DROP_NO_OUTPUT);
     SET_TREE(.tree = LINK(0) | LINK(1));
     expect_dropped(PACKET(.ttl = 1), CBT_COUNT_DROP_TTL);
-    for (size_t i = 0; i < sizeof(bad_sources) / sizeof(bad_sources[0]); i++)
-        expect_dropped(PACKET(.source = bad_sources[i]), CBT_COUNT_DROP_BAD_SOURCE);
+    for (const char *const *source = bad_sources[tested_family]; *source; source++)
+        expect_dropped(PACKET(.source = *source), CBT_COUNT_DROP_BAD_SOURCE);
     expect_in(0, 0, 0);
 }
 
@@ -198,11 +210,13 @@ TEST(forwarding_stops_with_the_lease)
 
 TEST(a_copy_that_is_too_big_does_not_stop_the_others)
 {
+    struct frame too_big = PACKET(.payload_size = 1301 - IP_HEADER, .fragment = IP_DF);
+
     SET_TREE(.tree = ALL_LINKS);
-    set_link(2, rig.mode, 1000);
-    expect_copies(0, PACKET(.payload_size = 1000 - IP_HEADER), ALL_LINKS & ~LINK(0));
-    expect_copies(0, PACKET(.payload_size = 1001 - IP_HEADER, .fragment = IP_DF),
-                  LINK(1) | LINK(3));
+    set_link(2, rig.mode, 1300);
+    expect_copies(0, PACKET(.payload_size = 1300 - IP_HEADER), ALL_LINKS & ~LINK(0));
+    expect_copies(0, too_big, LINK(1) | LINK(3));
+    expect_too_big(too_big, 1300);
     expect_count(CBT_COUNT_DROP_TOO_BIG, 1);
     expect_in(0, 2, 1);
 }
@@ -233,12 +247,12 @@ TEST(other_traffic_is_left_alone)
 
     link_mac(for_another.bytes, 9, false);
     runt.size = ETH_HLEN + IP_HEADER - 1;
-    arp.bytes[ETH_HLEN - 1] = ETHERTYPE_ARP & 0xff;
+    memcpy(arp.bytes + ETH_HLEN - 2, &(uint16_t){htons(ETHERTYPE_ARP)}, 2);
     SET_TREE(.tree = LINK(0) | LINK(1));
     expect_passed_up(PACKET(.destination = "10.0.0.1"));
     expect_passed_up(PACKET(.destination = "255.255.255.255"));
     expect_passed_up(PACKET(.destination = "224.0.0.251"));
-    expect_passed_up(PACKET(.protocol = IPPROTO_IGMP, .option_bytes = 4));
+    expect_passed_up(membership_report(GROUP));
     expect_passed_up(for_another);
     expect_passed_up(arp);
     send_frame(0, runt);
@@ -278,9 +292,32 @@ TEST(a_local_listener_gets_the_original)
     expect_in(0, 2, 1);
 }
 
+/* The stack is a host on each link: it hears what is forwarded there, and is heard. */
+TEST(the_routers_own_sockets_send_and_receive)
+{
+    int listener = open_listener("r1"), sender = open_sender("r2", false, 0), ttl;
+    char datagram[64];
+
+    SET_TREE(.tree = LINK(0) | LINK(1));
+    OK(datapath_set_dr(rig.datapath, 2, tested_family, true));
+    datapath_refresh_listeners(rig.datapath);
+    expect_copies(0, PACKET(.ttl = 8), LINK(1));
+    receive_datagram(listener, datagram, sizeof(datagram), &ttl);
+    assert_int_equal(ttl, 7);
+
+    expect_delivery(sender, listener, 100, 0);
+    for (link_id link = 0; link < 3; link++)
+        assert_int_equal(receive_frame(link).size, ETH_HLEN + IP_HEADER + UDP_HEADER + 100);
+    assert_int_equal(recv(listener, NULL, 0, MSG_DONTWAIT), -1);
+    close(sender);
+    close(listener);
+}
+
+#define ADDRESS_SIZE BY_FAMILY(4, 16)
+
 static struct frame control(const char *destination, uint8_t first, uint8_t second, size_t size)
 {
-    const uint8_t message[32] = {first, second};
+    const uint8_t message[64] = {first, second};
 
     return PACKET(.destination = destination, .ttl = 1, .protocol = CBT_IP_PROTOCOL,
                   .payload = message, .payload_size = size, .padding = 26);
@@ -288,14 +325,18 @@ static struct frame control(const char *destination, uint8_t first, uint8_t seco
 
 TEST(control_packets_are_counted_by_type)
 {
-    static const size_t shortest[CBT_TYPE_COUNT] = {5, 16, 12, 12, 8, 8, 8, 14, 14};
+    static const size_t sizes[FAMILY_COUNT][CBT_TYPE_COUNT] = {
+        {5, 16, 12, 12, 8, 8, 8, 14, 14},
+        {5, 52, 36, 36, 20, 20, 20, 26, 26},
+    };
+    const size_t *shortest = sizes[tested_family];
 
     for (unsigned type = 0; type < CBT_TYPE_COUNT; type++) {
         uint64_t before = link_counters(0).control[type];
 
-        expect_passed_up(control("224.0.0.15", 0x20 | type, 4, shortest[type]));
-        expect_passed_up(control("10.0.0.1", 0x20 | type, 4, shortest[type]));
-        expect_consumed(control("224.0.0.15", 0x20 | type, 4, shortest[type] - 1),
+        expect_passed_up(control("224.0.0.15", 0x20 | type, ADDRESS_SIZE, shortest[type]));
+        expect_passed_up(control("10.0.0.1", 0x20 | type, ADDRESS_SIZE, shortest[type]));
+        expect_consumed(control("224.0.0.15", 0x20 | type, ADDRESS_SIZE, shortest[type] - 1),
                         CBT_COUNT_DROP_CONTROL_SHORT);
         assert_int_equal(link_counters(0).control[type], before + 2);
     }
@@ -303,11 +344,12 @@ TEST(control_packets_are_counted_by_type)
 
 TEST(malformed_control_packets_are_dropped_unless_in_transit)
 {
-    expect_consumed(control("224.0.0.15", 0x20, 4, 3), CBT_COUNT_DROP_CONTROL_SHORT);
-    expect_consumed(control("224.0.0.15", 0x10, 4, 8), CBT_COUNT_DROP_CONTROL_VERSION);
-    expect_consumed(control("224.0.0.15", 0x2f, 4, 8), CBT_COUNT_DROP_CONTROL_TYPE);
-    expect_consumed(control("10.0.0.1", 0x20, 16, 8), CBT_COUNT_DROP_CONTROL_ADDRESS_LENGTH);
-    expect_passed_up(control("10.0.3.2", 0x10, 4, 8));
+    expect_consumed(control("224.0.0.15", 0x20, ADDRESS_SIZE, 3), CBT_COUNT_DROP_CONTROL_SHORT);
+    expect_consumed(control("224.0.0.15", 0x10, ADDRESS_SIZE, 8), CBT_COUNT_DROP_CONTROL_VERSION);
+    expect_consumed(control("224.0.0.15", 0x2f, ADDRESS_SIZE, 8), CBT_COUNT_DROP_CONTROL_TYPE);
+    expect_consumed(control("10.0.0.1", 0x20, BY_FAMILY(16, 4), 8),
+                    CBT_COUNT_DROP_CONTROL_ADDRESS_LENGTH);
+    expect_passed_up(control("10.0.3.2", 0x10, ADDRESS_SIZE, 8));
 }
 
 int main(void)
@@ -320,12 +362,12 @@ int main(void)
         ON(options_fragments_and_full_frames_are_forwarded),                                     \
         ON(a_member_link_admits_only_its_own_senders),                                           \
         ON(the_dr_takes_a_local_sender_onto_the_tree), ON(what_may_not_be_forwarded_is_counted), \
-        ON(bad_ip_headers_are_counted), ON(forwarding_stops_with_the_lease),                     \
-        ON(any_flipped_bit_fails_the_header_checksum),                                           \
+        IPV4_##ON(bad_ip_headers_are_counted), ON(forwarding_stops_with_the_lease),              \
+        IPV4_##ON(any_flipped_bit_fails_the_header_checksum),                                    \
         ON(a_copy_that_is_too_big_does_not_stop_the_others),                                     \
         ON(a_copy_that_fails_does_not_stop_the_others), ON(other_traffic_is_left_alone),         \
-        ON(a_vlan_is_not_its_port), ON(a_local_listener_gets_the_original),                      \
-        ON(control_packets_are_counted_by_type),                                                 \
+        ON(a_vlan_is_not_its_port), ON(the_routers_own_sockets_send_and_receive),                \
+        ON(a_local_listener_gets_the_original), ON(control_packets_are_counted_by_type),         \
         ON(malformed_control_packets_are_dropped_unless_in_transit)
         /* Attaching XDP is slow, so each datapath has its tests together. */
         SHARED_TESTS(ON_TC),

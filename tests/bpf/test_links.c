@@ -133,9 +133,11 @@ static void write_bare(int tun, struct frame frame)
 static void expect_bare(int tun, struct frame expected)
 {
     struct frame frame = expected;
+    struct addr group = address(GROUP), destination;
     ssize_t size;
 
-    EVENTUALLY((size = read(tun, ip_of(&frame), MTU)) > 0 && ip_of(&frame)->version == 4);
+    EVENTUALLY((size = read(tun, ip_of(&frame), MTU)) > 0 &&
+               (destination = destination_of(&frame), addr_equal(&destination, &group)));
     frame.size = ETH_HLEN + (size_t)size;
     assert_same_frame(frame, expected);
 }
@@ -161,11 +163,13 @@ TEST(a_tree_mixes_links_with_and_without_ethernet)
     expect_count(CBT_COUNT_DECAPSULATED, 1);
 
     OK(datapath_set_group(rig.datapath, &group, NULL));
-    OK(datapath_set_dr(rig.datapath, LINKS, FAMILY_IPV4, true));
+    OK(datapath_set_dr(rig.datapath, LINKS, tested_family, true));
+    core.mtu = CBT_IPV6_MIN_MTU;
     set_core(core);
-    write_bare(tun, PACKET(.source = "10.0.4.2", .payload_size = MTU - IP_HEADER));
+    write_bare(tun, PACKET(.source = "10.0.4.2", .payload_size = core.mtu - IP_HEADER));
     assert_int_equal(receive_frame(1).size + receive_frame(1).size,
-                     MTU + 2 * ETH_HLEN + 3 * IP_HEADER);
+                     core.mtu + 2 * ETH_HLEN + 3 * IP_HEADER +
+                         BY_FAMILY(0, 2 * sizeof(struct ip6_frag)));
     expect_count(CBT_COUNT_ENCAPSULATED, 1);
     expect_count(CBT_COUNT_FRAGMENTED, 1);
     datapath_remove_link(rig.datapath, LINKS);
@@ -179,7 +183,10 @@ TEST(a_tree_crosses_a_gre_tunnel)
     };
     struct datapath_link config = link_config(LINKS);
     struct frame inner = PACKET(.ttl = 8);
-    uint8_t gre[MAX_FRAME] = {0, 0, ETHERTYPE_IP >> 8};
+    const enum family carried = tested_family;
+    const int outer_tap = rig.all_taps[FAMILY_IPV4][0];
+    const uint8_t *type = inner.bytes + ETH_HLEN - 2;
+    uint8_t gre[MAX_FRAME] = {0, 0, type[0], type[1]};
     size_t size = inner.size - ETH_HLEN;
 
     if (shell("ip link add tunnel up type gre local 10.0.0.1 remote 10.0.0.2 2>/dev/null") != 0) {
@@ -194,23 +201,72 @@ TEST(a_tree_crosses_a_gre_tunnel)
     SET_TREE(.tree = LINK(1) | LINK(LINKS));
 
     memcpy(gre + GRE_HEADER, ip_of(&inner), size);
+    /* GRE runs over IPv4, whichever family it carries. */
+    tested_family = FAMILY_IPV4;
     send_frame(0, PACKET(.destination = "10.0.0.1", .protocol = IPPROTO_GRE, .payload = gre,
                          .payload_size = GRE_HEADER + size));
+    tested_family = carried;
     expect_frame(1, forwarded(inner, 1));
     send_frame(1, inner);
 
     struct frame wrapped, expected = forwarded(inner, LINKS);
+    const uint8_t *unwrapped = (uint8_t *)(ip_of(&wrapped) + 1) + GRE_HEADER;
+    const ssize_t wrapped_size = unwrapped + size - wrapped.bytes;
 
     /* The kernel sends IPv6 of its own through the tunnel. */
-    do
-        wrapped = receive_frame(0);
-    while (memcmp(ip_of(&wrapped) + 1, gre, GRE_HEADER) != 0);
-    assert_int_equal(wrapped.size, inner.size + IP_HEADER + GRE_HEADER);
-    assert_memory_equal(wrapped.bytes + wrapped.size - size, ip_of(&expected), size);
+    EVENTUALLY(recv(outer_tap, wrapped.bytes, MAX_FRAME, MSG_DONTWAIT) == wrapped_size &&
+               memcmp(unwrapped, ip_of(&expected), size) == 0);
+    assert_memory_equal(unwrapped - GRE_HEADER, gre, GRE_HEADER);
     datapath_remove_link(rig.datapath, LINKS);
     OK(shell("ip link delete tunnel"));
-    while (recv(rig.taps[0], &wrapped.bytes, MAX_FRAME, MSG_DONTWAIT) > 0)
-        assert_memory_not_equal(ip_of(&wrapped) + 1, gre, GRE_HEADER);
+    while (recv(outer_tap, wrapped.bytes, MAX_FRAME, MSG_DONTWAIT) > 0)
+        assert_memory_not_equal(unwrapped, ip_of(&expected), size);
+}
+
+static uint32_t verified_instructions(const struct datapath *datapath)
+{
+    struct bpf_prog_info info = {0};
+
+    OK(bpf_obj_get_info_by_fd(PROGRAM_FD(datapath, cbt_tc), &info, &(uint32_t){sizeof(info)}));
+    return info.verified_insns;
+}
+
+TEST(a_skipped_family_is_left_alone_and_costs_nothing)
+{
+    struct forwarding tree = forwarding_of((struct tree_spec){.tree = LINK(0) | LINK(1)});
+    const enum family skipped = tested_family, routed = BY_FAMILY(FAMILY_IPV6, FAMILY_IPV4);
+    struct datapath_options options = {.max_groups = 1};
+    struct datapath *both = rig.datapath;
+    uint64_t counters[CBT_COUNTER_COUNT], none[CBT_COUNTER_COUNT] = {0};
+
+    options.skips_family[skipped] = true;
+    OK(datapath_open(&options, &rig.datapath));
+    OK(datapath_renew_lease(rig.datapath, LEASE_MS));
+    assert_in_range(verified_instructions(rig.datapath), 1, verified_instructions(both) * 4 / 5);
+    assert_int_equal(bpf_map__max_entries(BY_FAMILY(rig.datapath->bpf->maps.shortcuts_ipv4,
+                                                    rig.datapath->bpf->maps.shortcuts_ipv6)),
+                     1);
+    for (link_id link = 0; link < 2; link++) {
+        datapath_remove_link(both, link);
+        set_link(link, rig.mode, MTU);
+    }
+    for (tested_family = 0; tested_family < FAMILY_COUNT; tested_family++) {
+        struct addr group = address(GROUP);
+
+        OK(datapath_set_group(rig.datapath, &group, &tree));
+    }
+    tested_family = routed;
+
+    struct frame frame = PACKET(.ttl = 8);
+
+    assert_int_equal(run_xdp(&frame), XDP_REDIRECT);
+    assert_int_equal(run_tc(&frame), TC_ACT_REDIRECT);
+    tested_family = skipped;
+    expect_passed_up(PACKET(.ttl = 8));
+    OK(datapath_counters(rig.datapath, counters));
+    assert_memory_equal(counters, none, sizeof(none));
+    datapath_close(rig.datapath);
+    rig.datapath = both;
 }
 
 TEST(the_pinned_cache_can_be_read)
@@ -220,8 +276,9 @@ TEST(the_pinned_cache_can_be_read)
     SET_TREE(.tree = LINK(0) | LINK(1) | LINK(2));
     config.name = "renamed";
     OK(datapath_set_link(rig.datapath, 2, &config));
-    OK(shell("PATH=$PATH:/usr/sbin bpftool map dump pinned " PIN_DIR "/groups_ipv4 | tr -d ' \\n' |"
-             " grep -q '\"group\":.239,129,2,3.*\"parent\":\"r0\",\"children\":\"r1renamed\"'"));
+    OK(shell("PATH=$PATH:/usr/sbin bpftool map dump pinned " PIN_DIR "/groups_%s | tr -d ' \\n' |"
+             " grep -q '\"group\":.%s239,129,2,3.*\"parent\":\"r0\",\"children\":\"r1renamed\"'",
+             family_name(tested_family), BY_FAMILY("", "255,5,[0,]*")));
 }
 
 TEST(groups_share_a_set_until_the_last_one_goes)
@@ -240,7 +297,7 @@ TEST(groups_share_a_set_until_the_last_one_goes)
 static void set_filler_groups(unsigned count, bool present)
 {
     for (unsigned i = 1; i <= count; i++) {
-        struct addr group = addr_ipv4(0xef000000 + i);
+        struct addr group = in_tested_family(addr_ipv4(0xef000000 + i));
         struct forwarding forwarding =
             forwarding_of((struct tree_spec){.tree = LINK(0) | LINK(1), .foreign = i << LINKS});
 
@@ -311,7 +368,7 @@ TEST(a_changing_tree_loses_nothing_on_a_link_that_stays)
         for (unsigned i = 0, number; i < STREAM_BURST; i++) {
             struct frame frame = receive_frame(1);
 
-            memcpy(&number, ip_of(&frame) + 1, sizeof(number));
+            memcpy(&number, payload_of(&frame), sizeof(number));
             copies[number % STREAM_PACKETS]++;
         }
     }
@@ -369,21 +426,22 @@ TEST(a_tree_reaches_links_of_any_number)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        ON_TC(other_filters_and_their_qdisc_stay),
-        ON_TC(a_filter_added_later_keeps_our_qdisc),
-        ON_TC(tc_stands_in_where_xdp_is_refused),
+        IPV4_ON_TC(other_filters_and_their_qdisc_stay),
+        IPV4_ON_TC(a_filter_added_later_keeps_our_qdisc),
+        IPV4_ON_TC(tc_stands_in_where_xdp_is_refused),
         ON_TC(a_tree_mixes_links_with_and_without_ethernet),
         ON_TC(a_tree_crosses_a_gre_tunnel),
         ON_TC(the_pinned_cache_can_be_read),
         ON_TC(a_changing_tree_loses_nothing_on_a_link_that_stays),
-        ON_TC(groups_beyond_the_first_block_are_counted),
-        ON_TC(a_tree_reaches_links_of_any_number),
-        ON_XDP(auto_chooses_tc_on_a_veth),
-        ON_XDP(removing_a_link_leaves_nothing_on_it),
-        ON_XDP(the_programs_of_a_killed_daemon_are_replaced),
-        ON_XDP(groups_share_a_set_until_the_last_one_goes),
+        IPV4_ON_TC(groups_beyond_the_first_block_are_counted),
+        IPV4_ON_TC(a_tree_reaches_links_of_any_number),
+        ON_XDP(a_skipped_family_is_left_alone_and_costs_nothing),
+        IPV4_ON_XDP(auto_chooses_tc_on_a_veth),
+        IPV4_ON_XDP(removing_a_link_leaves_nothing_on_it),
+        IPV4_ON_XDP(the_programs_of_a_killed_daemon_are_replaced),
+        IPV4_ON_XDP(groups_share_a_set_until_the_last_one_goes),
         ON_XDP(a_changing_tree_loses_nothing_on_a_link_that_stays),
-        ON_XDP(tc_carries_a_group_while_the_devmaps_are_used_up),
+        IPV4_ON_XDP(tc_carries_a_group_while_the_devmaps_are_used_up),
     };
 
     return cmocka_run_group_tests(tests, rig_open, rig_close);

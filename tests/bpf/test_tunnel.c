@@ -3,7 +3,6 @@
 
 #include <arpa/inet.h>
 #include <net/if.h>
-#include <netinet/udp.h>
 #include <sched.h>
 #include <unistd.h>
 
@@ -11,7 +10,7 @@
 
 static void become_dr(void)
 {
-    OK(datapath_set_dr(rig.datapath, 0, FAMILY_IPV4, true));
+    OK(datapath_set_dr(rig.datapath, 0, tested_family, true));
     set_core(remote_core());
 }
 
@@ -29,14 +28,15 @@ static struct frame receive_tunnelled(void)
     struct frame frame = receive_frame(1), inner = forwarded(PACKET(.ttl = 8), 1);
 
     inner.size = frame.size - IP_HEADER;
-    memcpy(ip_of(&inner), ip_of(&frame) + 1, inner.size - ETH_HLEN);
+    memcpy(ip_of(&inner), payload_of(&frame), inner.size - ETH_HLEN);
 
     struct frame expected = tunnelled(
         inner, (struct packet_spec){.source = "10.0.1.1", .destination = CORE, .ttl = 64});
 
     link_mac(expected.bytes, 1, false);
     link_mac(expected.bytes + ETH_ALEN, 1, true);
-    ip_of(&expected)->id = ip_of(&frame)->id;
+    if (tested_family == FAMILY_IPV4)
+        ip_of(&expected)->id = ip_of(&frame)->id;
     fix_checksum(&expected);
     assert_same_frame(frame, expected);
     return inner;
@@ -55,7 +55,7 @@ TEST(the_dr_tunnels_to_the_core)
     OK(shell("ip neighbour flush dev r1"));
     /* TC has the next hop resolved, and XDP takes over. */
     expect_tunnelled(PACKET(.ttl = 2));
-    expect_tunnelled(PACKET(.option_bytes = 12));
+    expect_tunnelled(PACKET(.option_bytes = 16));
     expect_tunnelled(PACKET(.payload_size = MTU - 2 * IP_HEADER, .fragment = IP_DF));
     assert_int_equal(link_counters(0).in.packets, 3);
     assert_int_equal(link_counters(0).in_by_xdp, rig.mode == DATAPATH_XDP ? 2 : 0);
@@ -64,12 +64,14 @@ TEST(the_dr_tunnels_to_the_core)
 
 TEST(xdp_has_tc_check_a_known_next_hop)
 {
+    const char *next_hop = BY_FAMILY("10.0.1.2", "2001:db8:a00:1::2");
+
     become_dr();
     expect_tunnelled(PACKET(.ttl = 8));
     forget_next_hop_checks();
-    OK(shell("ip neighbour change 10.0.1.2 dev r1 nud stale"));
+    OK(shell("ip neighbour change %s dev r1 nud stale", next_hop));
     expect_tunnelled(PACKET(.ttl = 8));
-    OK(shell("! ip neighbour show 10.0.1.2 | grep -q STALE"));
+    OK(shell("! ip neighbour show %s | grep -q STALE", next_hop));
     assert_int_equal(link_counters(0).in_by_xdp, 0);
 }
 
@@ -98,9 +100,9 @@ TEST(what_cannot_be_tunnelled_is_counted)
 {
     struct datapath_core cores[] = {remote_core(), remote_core()};
 
-    OK(datapath_set_dr(rig.datapath, 0, FAMILY_IPV4, true));
+    OK(datapath_set_dr(rig.datapath, 0, tested_family, true));
     expect_dropped(PACKET(.ttl = 8), CBT_COUNT_DROP_NO_CORE);
-    cores[1].groups = (struct prefix){address("239.129.0.0"), 16};
+    cores[1].groups = (struct prefix){address("239.129.0.0"), BY_FAMILY(16, 112)};
     cores[1].ifindex = 0;
     OK(datapath_set_cores(rig.datapath, cores, 2));
     expect_dropped(PACKET(.ttl = 8), CBT_COUNT_DROP_NO_ROUTE);
@@ -177,7 +179,7 @@ TEST(the_core_copies_to_its_whole_tree)
     /* A core need not have been told that it is one. */
     for (unsigned tree = 1; tree <= ALL_LINKS; tree++) {
         SET_TREE(.tree = tree, .members_only = tree & LINK(0), .is_core = true);
-        outer.option_bytes = (size_t)tree % 3 * 20;
+        outer.option_bytes = (size_t)tree % 3 * BY_FAMILY(20, 8);
         send_frame(0, tunnelled(inner, outer));
         for (link_id link = 0; link < LINKS; link++)
             if (tree & LINK(link))
@@ -215,42 +217,17 @@ TEST(other_tunnels_are_left_alone)
     expect_passed_up(tunnelled(PACKET(.ttl = 8), (struct packet_spec){.destination = "10.0.3.2"}));
     expect_passed_up(tunnelled(PACKET(.destination = "10.0.3.2"), TO_THIS_ROUTER));
     expect_passed_up(tunnelled(PACKET(.destination = "224.0.0.5"), TO_THIS_ROUTER));
-    expect_passed_up(tunnelled(PACKET(.protocol = IPPROTO_IGMP), TO_THIS_ROUTER));
+    expect_passed_up(tunnelled(membership_report(GROUP), TO_THIS_ROUTER));
 }
 
 /* Real sockets, whose checksums and segmentation are left to offload. */
 
-static void send_datagrams(const uint8_t *data, size_t size, int discovery, int segment)
+static void send_and_receive(int listener, size_t size, bool may_fragment, size_t segment)
 {
-    struct sockaddr_in group = {AF_INET, htons(UDP_PORT), {inet_addr(GROUP)}, {0}};
-    struct ip_mreqn interface = {.imr_ifindex = (int)if_nametoindex("h0")};
-    int fd = socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    int sender = open_sender("h0", may_fragment, (int)segment);
 
-    OK(setsockopt(fd, IPPROTO_IP, IP_MULTICAST_IF, &interface, sizeof(interface)));
-    OK(setsockopt(fd, IPPROTO_IP, IP_MULTICAST_TTL, &(int){8}, sizeof(int)));
-    OK(setsockopt(fd, IPPROTO_IP, IP_MTU_DISCOVER, &discovery, sizeof(discovery)));
-    OK(setsockopt(fd, IPPROTO_UDP, UDP_SEGMENT, &segment, sizeof(segment)));
-    assert_int_equal(sendto(fd, data, size, 0, (struct sockaddr *)&group, sizeof(group)), size);
-    close(fd);
-}
-
-static void expect_delivery(int listener, size_t size, int discovery, size_t segment)
-{
-    uint8_t sent[8000], received[sizeof(sent)];
-
-    for (size_t i = 0; i < size; i++)
-        sent[i] = (uint8_t)(i * 7 + size);
-    send_datagrams(sent, size, discovery, (int)segment);
-    for (size_t at = 0, part = segment ?: size; at < size; at += part) {
-        assert_int_equal(receive_datagram(listener, received, sizeof(received), NULL), part);
-        assert_memory_equal(received, sent + at, part);
-    }
-}
-
-static void discard_frames(link_id link)
-{
-    while (recv(rig.taps[link], NULL, 0, MSG_DONTWAIT) >= 0)
-        continue;
+    expect_delivery(sender, listener, size, segment);
+    close(sender);
 }
 
 /* The far end of link 1 becomes the core, and its tree is a veth that leads to "member". */
@@ -277,6 +254,13 @@ static struct datapath *start_far_core(void)
     return core;
 }
 
+static void stop_far_core(struct datapath *core)
+{
+    datapath_close(core);
+    OK(shell("ip link delete branch"));
+    discard_frames(1);
+}
+
 TEST(datagrams_of_any_size_cross_the_tunnel)
 {
     become_dr();
@@ -285,30 +269,130 @@ TEST(datagrams_of_any_size_cross_the_tunnel)
     struct datapath *core = start_far_core();
     int listener = open_listener("member");
 
-    expect_delivery(listener, 100, IP_PMTUDISC_DO, 0);
-    expect_delivery(listener, 1472, IP_PMTUDISC_DO, 0);
-    expect_delivery(listener, 1471, IP_PMTUDISC_DONT, 0);
-    expect_delivery(listener, 4000, IP_PMTUDISC_DONT, 0);
-    expect_delivery(listener, 4000, IP_PMTUDISC_DO, 1000);
+    send_and_receive(listener, 100, false, 0);
+    send_and_receive(listener, 1472, false, 0);
+    send_and_receive(listener, 1471, true, 0);
+    send_and_receive(listener, 4000, true, 0);
+    send_and_receive(listener, 4000, false, 1000);
     expect_count(CBT_COUNT_ENCAPSULATED, 1 + 1 + 1 + 3 + 4);
     expect_count(CBT_COUNT_FRAGMENTED, 1 + 1 + 2);
     close(listener);
-    datapath_close(core);
-    discard_frames(1);
+    stop_far_core(core);
+}
+
+/* The tunnel leaves 1240 bytes, and the sender will not go below 1280. */
+TEST(a_sender_learns_the_tunnels_mtu_and_the_router_cuts_the_rest)
+{
+    struct datapath_core narrow = remote_core();
+
+    narrow.mtu = CBT_IPV6_MIN_MTU;
+    become_dr();
+    set_core(narrow);
+    enter(rig.hosts_namespace);
+
+    struct datapath *core = start_far_core();
+    int listener = open_listener("member"), sender = open_sender("h0", true, 0);
+
+    send_and_receive(listener, 100, false, 0);
+    send_and_receive(listener, 3000, false, 1000);
+    expect_count(CBT_COUNT_ENCAPSULATED, 1 + 3);
+    expect_delivery(sender, listener, 1232, 0);
+    expect_delivery(sender, listener, 1193, 0);
+    expect_count(CBT_COUNT_ENCAPSULATED, 2);
+    expect_count(CBT_COUNT_FRAGMENTED, 2);
+
+    teach_sender(sender, 1233, CBT_IPV6_MIN_MTU);
+    expect_delivery(sender, listener, 3000, 0);
+    expect_count(CBT_COUNT_ENCAPSULATED, 3);
+    expect_count(CBT_COUNT_FRAGMENTED, 2);
+    close(sender);
+    close(listener);
+    stop_far_core(core);
+}
+
+TEST(a_packet_that_the_tunnel_cannot_take_is_answered)
+{
+    struct frame too_big = PACKET(.payload_size = MTU - 2 * IP_HEADER + 1);
+
+    become_dr();
+    send_frame(0, too_big);
+    expect_too_big(too_big, MTU - IP_HEADER);
+    expect_count(CBT_COUNT_DROP_TOO_BIG, 1);
+}
+
+TEST(xdp_tunnels_through_a_link_local_next_hop)
+{
+    struct datapath_core core = remote_core();
+    struct addr_text text = addr_text(&core.core);
+
+    become_dr();
+    core.next_hop = address("fe80::ff:fe02:1");
+    set_core(core);
+    OK(shell(
+        "ip route add %s via inet6 fe80::ff:fe02:1 dev r1 && ip neighbour replace fe80::ff:fe02:1"
+        " dev r1 lladdr 02:00:00:02:00:01",
+        text.text));
+    expect_tunnelled(PACKET(.ttl = 8));
+    expect_tunnelled(PACKET(.ttl = 8));
+    assert_int_equal(link_counters(0).in_by_xdp, 1);
+    OK(shell("ip route delete %s", text.text));
+}
+
+TEST(a_boundary_holds_for_native_and_tunnelled_packets)
+{
+    const struct prefix scope = {address("239.129.0.0"), BY_FAMILY(16, 112)};
+    struct packet_spec passing = {.source = "10.0.1.2", .destination = "10.0.0.2"};
+    struct datapath_link config = link_config(0);
+
+    config.boundaries = &scope;
+    config.boundary_count = 1;
+    OK(datapath_set_link(rig.datapath, 0, &config));
+    SET_TREE(.tree = LINK(1), .is_core = true);
+    become_dr();
+    expect_dropped(PACKET(.ttl = 8), CBT_COUNT_DROP_BOUNDARY);
+    expect_consumed(tunnelled(PACKET(.ttl = 8), TO_THIS_ROUTER), CBT_COUNT_DROP_BOUNDARY);
+
+    /* The kernel routes these from link 1 to link 0, where the egress filter lets one out. */
+    for (int inside = 0; inside < 2; inside++) {
+        struct frame frame =
+            tunnelled(PACKET(.destination = inside ? GROUP : "239.1.1.1"), passing);
+
+        link_mac(frame.bytes, 1, true);
+        send_frame(1, frame);
+        if (inside)
+            expect_count(CBT_COUNT_DROP_BOUNDARY, 1);
+        else
+            assert_int_equal(receive_frame(0).size, frame.size);
+    }
+}
+
+TEST(only_listed_sources_may_tunnel)
+{
+    const struct prefix listed = subnet_of(address("192.0.2.0"));
+    struct packet_spec stranger = TO_THIS_ROUTER;
+
+    stranger.source = "192.0.3.1";
+    SET_TREE(.tree = LINK(1), .is_core = true);
+    OK(datapath_set_tunnel_sources(rig.datapath, &listed, 1));
+    expect_consumed(tunnelled(PACKET(.ttl = 8), stranger), CBT_COUNT_DROP_TUNNEL_SOURCE);
+    send_frame(0, tunnelled(PACKET(.ttl = 8), TO_THIS_ROUTER));
+    expect_frame(1, forwarded(PACKET(.ttl = 8), 1));
+    expect_count(CBT_COUNT_DECAPSULATED, 1);
+    OK(datapath_set_tunnel_sources(rig.datapath, NULL, 0));
 }
 
 TEST(a_segmented_buffer_is_measured_by_its_segments)
 {
     SET_TREE(.tree = LINK(0) | LINK(1) | LINK(2));
-    set_link(1, DATAPATH_TC, 1027);
+    set_link(1, DATAPATH_TC, IP_HEADER + UDP_HEADER + 999);
     enter(rig.hosts_namespace);
 
     int listener = open_listener("h2");
 
-    expect_delivery(listener, 5000, IP_PMTUDISC_DO, 1000);
+    send_and_receive(listener, 5000, false, 1000);
     expect_count(CBT_COUNT_DROP_TOO_BIG, 5);
     assert_int_equal(link_counters(2).out.packets, 5);
-    assert_int_equal(link_counters(2).out.bytes, 5 * 1028);
+    assert_int_equal(link_counters(2).out.bytes, 5 * (IP_HEADER + UDP_HEADER + 1000));
     close(listener);
     discard_frames(2);
 }
@@ -326,17 +410,21 @@ static int open_on_one_cpu(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-#define SHARED_TESTS(ON)                                                                          \
-    ON(the_dr_tunnels_to_the_core), ON(the_tunnel_may_leave_by_any_interface),                    \
-        ON(what_cannot_be_tunnelled_is_counted), ON(a_listener_on_the_dr_gets_what_is_tunnelled), \
-        ON(a_packet_is_split_to_fit_the_tunnel), ON(the_core_copies_to_its_whole_tree),           \
-        ON(the_core_counts_what_it_cannot_take), ON(other_tunnels_are_left_alone)
+#define SHARED_TESTS(ON)                                                                           \
+    ON(the_dr_tunnels_to_the_core), ON(the_tunnel_may_leave_by_any_interface),                     \
+        ON(what_cannot_be_tunnelled_is_counted), ON(a_listener_on_the_dr_gets_what_is_tunnelled),  \
+        IPV4_##ON(a_packet_is_split_to_fit_the_tunnel), ON(the_core_copies_to_its_whole_tree),     \
+        ON(the_core_counts_what_it_cannot_take), ON(other_tunnels_are_left_alone),                 \
+        ON(a_boundary_holds_for_native_and_tunnelled_packets), ON(only_listed_sources_may_tunnel), \
+        IPV6_##ON(a_packet_that_the_tunnel_cannot_take_is_answered)
         SHARED_TESTS(ON_TC),
-        ON_TC(datagrams_of_any_size_cross_the_tunnel),
+        IPV4_ON_TC(datagrams_of_any_size_cross_the_tunnel),
+        IPV6_ON_TC(a_sender_learns_the_tunnels_mtu_and_the_router_cuts_the_rest),
         ON_TC(a_segmented_buffer_is_measured_by_its_segments),
         SHARED_TESTS(ON_XDP),
         ON_XDP(xdp_has_tc_check_a_known_next_hop),
         ON_XDP(a_changed_path_inherits_no_check),
+        ON_XDP(xdp_tunnels_through_a_link_local_next_hop),
     };
 
     return cmocka_run_group_tests(tests, open_on_one_cpu, rig_close);
