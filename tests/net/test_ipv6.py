@@ -8,11 +8,12 @@ import struct
 
 import pytest
 
-from cbtnet import IPV4, IPV6, Network, Stream, check_delivery, wait_equal, wait_until
+from cbtnet import IPV4, IPV6, Network, Stream, check_delivery, measure, wait_equal, wait_until
 from cbtnet.devices import Tun
 from cbtnet.packets import (CBT, DESTINATION_OPTIONS, FRAGMENT, ICMPV6, MLD, PADDED_OPTIONS, Cbt,
                             cbt_message)
 from cbtnet.system import checked
+from cbtnet.traffic import assert_exact
 from conftest import NETWORK, network_for
 from scene import chain
 
@@ -150,15 +151,16 @@ def test_a_link_waits_for_a_usable_address_and_follows_it(tc_net):
     wait_link(leaf, link, "up", "fe80::8")
     check_delivery([sender], [receiver])
 
-    # A newer address is used only once the older is deprecated or gone, and nothing is lost.
-    with Stream(sender, [receiver]):
-        add_link_local(own, "fe80::2")
-        leaf.reload()
-        wait_link(leaf, link, "up", "fe80::8")
-        leaf.ip("address change fe80::8/64 dev member preferred_lft 0")
-        wait_link(leaf, link, "up", "fe80::2")
-        delete_link_local(own, "fe80::2")
-        wait_link(leaf, link, "up", "fe80::8")
+    # A newer address disturbs nothing. A change of address means a new election, as in IPv4.
+    add_link_local(own, "fe80::2")
+    leaf.reload()
+    assert_exact(measure([sender], [receiver]))
+    wait_link(leaf, link, "up", "fe80::8")
+    leaf.ip("address change fe80::8/64 dev member preferred_lft 0")
+    wait_link(leaf, link, "up", "fe80::2")
+    delete_link_local(own, "fe80::2")
+    wait_link(leaf, link, "up", "fe80::8")
+    check_delivery([sender], [receiver])
 
     receiver.leave()
     for query in wire.wait(MLD, kind=IPV6.membership.QUERY, destination=GROUP6):
@@ -211,17 +213,21 @@ def test_a_tunnel_with_only_global_addresses_that_only_a_route_table_names(auto_
     tunnel = net.link_of(Tun, "tunnel", core, leaf)
     source, member = net.host("source", core), net.host("member", leaf)
     net.core(core)
+    far = {core: leaf.on(tunnel).address, leaf: core.on(tunnel).address}
     leaf.statements.append("route-table 7")
     net.build()
     for router in core, leaf:
-        router.ip("address flush dev tunnel scope link")
+        # The kernel may make no route to the peer of an address that was added to a down link.
+        router.ip("address flush dev tunnel", *router.on(tunnel).address_commands())
+        wait_until(lambda: "proto kernel" in router.run("ip", "-6", "route", "show", far[router]),
+                   "the route to the peer")
     leaf.ip(f"route del {core.address}", f"route add {core.address} dev tunnel table 7")
     for router in core, leaf:
         router.start()
     wait_link(leaf, tunnel, "up", leaf.on(tunnel).address)
     check_delivery([member.sender(IPV6.group(2))], [source.join(IPV6.group(2))])
     assert leaf.counter("encapsulated") > 0
-    leaf.ip(f"route replace {core.address} via {core.on(tunnel).address} table 7")
+    leaf.ip(f"route replace {core.address} via {far[leaf]} table 7")
     check_delivery([source.sender(GROUP6)], [member.join(GROUP6)])
 
 
