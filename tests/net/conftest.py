@@ -3,11 +3,12 @@
 Each runs it over IPv4 and over IPv6. matrix.py chooses among the cases.
 """
 import os
+import zlib
 
 import pytest
 
 import matrix
-from cbtnet import IPV4, Network
+from cbtnet import IPV4, IPV6, Network
 from scene import Scene
 
 NETWORK = pytest.StashKey()
@@ -28,7 +29,7 @@ def pytest_runtest_makereport(item):
         report.sections.append(("network", item.stash[NETWORK].describe()))
 
 
-@pytest.fixture(params=[IPV4], ids=str)
+@pytest.fixture(params=[IPV4, IPV6], ids=str)
 def family(request):
     return request.param
 
@@ -65,6 +66,8 @@ def network_for(request, family, datapath, **options):
     with Network(datapath, family, daemon_arguments=["-v"], **options) as network:
         request.node.stash[NETWORK] = network
         network.global_next_hops = bool(request.node.get_closest_marker("global_next_hops"))
+        # Naming the family halves the verifier's work. One test in four keeps the default.
+        network.names_family = zlib.crc32(request.node.originalname.encode()) % 4 != 0
         yield network
         check_datapath(network, request.node.get_closest_marker("needs_tc"),
                        request.node.get_closest_marker("real_driver"))

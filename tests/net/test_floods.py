@@ -80,6 +80,9 @@ def test_flood_does_not_starve_the_keepalives_of_another_link(tc_net, family, gr
 
 def test_excess_is_counted_exactly_and_keepalives_have_their_own_allowance(tc_net, family):
     router, source, _ = chain(tc_net, "router")
+    # Every IPv6 node reports groups of its own, which would be refused along with the flood.
+    for node in router, source:
+        node.mute_reports()
     tc_net.start()
     leave = cbt_message(family, Cbt.QUIT, family.group(1), source.address)
     echo = cbt_message(family, Cbt.ECHO_REQUEST, source.address)

@@ -36,7 +36,8 @@ def cases(family, group, core, origin):
         Case("join_wildcard", join(group=family.any)),
         Case("join_wrong_core", join(core=family.stranger)),
         Case(f"{prefix}_truncated", with_checksum(report[:1] + bytes(3)), dialect.protocol),
-        Case(f"{prefix}_bad_checksum", corrupted(report), dialect.protocol),
+        Case({"igmp": "igmp_bad_checksum", "mld": "icmpv6_bad_checksum"}[prefix],
+             corrupted(report), dialect.protocol),
         Case(f"{prefix}_bad_group", dialect.older_report(origin), dialect.protocol),
         Case(f"{prefix}_bad_source", report, dialect.protocol, family.stranger),
     ]

@@ -183,11 +183,10 @@ def test_silent_member_expires(tc_net, group):
     assert router.show("groups") == []
 
 
-def test_static_join_feeds_a_link_whose_hosts_never_report(net, family, group):
+def test_static_join_feeds_a_link_whose_hosts_never_report(net, group):
     core, leaf, source, member = chain(net, "core", "leaf")
     leaf.statements.append(f"join {group} interface member")
-    member.run("nft", "-f", "-", stdin=f"table {family.nft} mute {{ chain output {{ "
-               f"type filter hook output priority 0; {family.membership.nft} drop; }}; }}")
+    member.mute_reports()
     net.start()
     wait_equal(lambda: leaf.branch(group), ("core-leaf", {"member"}), "the leaf's branch")
     check_delivery([source.sender(group)], [member.join(group)])

@@ -24,6 +24,8 @@ class Network:
                                    if dual_stack and each.name != family.name)]
         # Routing protocols give link-local next hops in IPv6; people often write global ones.
         self.global_next_hops = False
+        # Whether the routers of a network of one family have a `family` statement.
+        self.names_family = False
         self.timers = dict(TIMERS if timers is None else timers)
         self.daemon_arguments = daemon_arguments
         self.nodes = {}

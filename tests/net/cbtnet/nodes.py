@@ -45,6 +45,11 @@ class Node(Namespace):
             family.join(sockets[-1], group, self.on(link))
         return sockets
 
+    def mute_reports(self):
+        self.run("nft", "-f", "-", stdin="".join(
+            f"table {family.nft} mute {{ chain output {{ type filter hook output priority 0; "
+            f"{family.membership.nft} drop; }}; }}\n" for family in self.network.families))
+
     def sender(self, group, link=None, **options):
         return Sender(self.on(link), group, **options)
 
@@ -95,6 +100,8 @@ class Router(Node):
             *(self.network.cores if self.cores is None else self.cores),
             *(f"timer {name} {round(scaled(seconds) * 1000)}ms"
               for name, seconds in self.network.timers.items()),
+            *([f"family {self.family}"]
+              if self.network.names_family and len(self.network.families) == 1 else []),
             *self.statements,
         ]
 
