@@ -1,4 +1,6 @@
 """What the data plane does to a packet, and what it counts."""
+import pathlib
+
 import pytest
 
 from cbtnet import Stream, check_delivery, measure, wait_equal
@@ -121,7 +123,10 @@ def test_no_data_crosses_the_daemons_or_the_kernels_multicast_router(net, family
 
     with core.daemon.frozen(), leaf.daemon.frozen():
         assert_exact(measure(senders, receivers))
-    assert core.run("ip", family.ip_flag, "mroute", "show") == ""
+    # A kernel that was built without a family's multicast router has no such setting.
+    setting = pathlib.Path(f"/proc/sys/net/{family}/conf/all/mc_forwarding")
+    with core.entered():
+        assert not setting.exists() or setting.read_text() == "0\n"
 
 
 @pytest.mark.vm

@@ -86,7 +86,7 @@ def test_ten_thousand_groups(net, scene, family):
     joined = time.monotonic()
 
     wire = leaf.on(link).capture()
-    parents_address = parent.on(link).address
+    parents_address = parent.on(link).link_address
     wire.wait(CBT, kind=Cbt.ECHO_REQUEST)
     wait_until(lambda: listed(wire, Cbt.ECHO_REPLY, parents_address) >= set(groups),
                "echo replies that list every group")

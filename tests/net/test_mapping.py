@@ -36,8 +36,8 @@ def await_learned(net, cores):
 
 
 def spread_groups(family, count):
-    """The default hash mask gives four neighbouring groups one core."""
-    return [family.group(0x60000 + number * 0x104) for number in range(count)]
+    """The hash gives the first core under 3% of groups. It gets some of these in each family."""
+    return [family.group(0x60000 + number * 0x280) for number in range(count)]
 
 
 def build_star(net):

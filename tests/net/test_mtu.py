@@ -13,7 +13,7 @@ from scene import chain, fragmentable
 pytestmark = pytest.mark.full_matrix
 
 UDP_SEGMENT = 103
-TOO_BIG_RATE, TOO_BIG_BURST = 100, 100
+TOO_BIG_RATE, TOO_BIG_BURST = 10, 10
 NO_OPERATION = b"\x01"
 RECORD_ROUTE = b"\x07\x07\x04" + bytes(4)
 
@@ -92,11 +92,12 @@ def test_packet_too_big_is_rate_limited_and_names_the_narrowest_link(tc_net, fam
     family.set_dont_fragment(sender.socket, True)
     began = time.monotonic()
     assert_exact(measure([sender], [wide], 1999))
-    wire.wait(ICMPV6, kind=PACKET_TOO_BIG)
+    allowed = TOO_BIG_BURST + TOO_BIG_RATE * (time.monotonic() - began)
     assert router.counter("drop_too_big") == 3 * 2000
-    mtus = reported_mtus(wire)
-    assert set(mtus) == {1280}
-    assert len(mtus) <= TOO_BIG_BURST + TOO_BIG_RATE * (time.monotonic() - began)
+    answers = 2000 - router.counter("too_big_rate_limit")
+    assert TOO_BIG_BURST <= answers <= allowed
+    wait_equal(lambda: reported_mtus(wire), [1280] * answers, "the MTUs reported")
+    assert router.counter("too_big_answered") == answers
 
     wire.clear()
     wait_until(lambda: sender.emit(1) and reported_mtus(wire), "the allowance to return")
