@@ -97,7 +97,7 @@ def fork(tc_net, group):
 def expect_route(leaf, route, *interfaces):
     def seen():
         core, entry = leaf.show("cores")[0], leaf.group(leaf.family.group(1))
-        return (core["route"], sorted(path["interface"] for path in core["paths"]),
+        return (core["route"], [path["interface"] for path in core["paths"]],
                 entry["state"] == "on-tree" and entry["parent"] in interfaces or entry["obstacle"])
 
     wait_equal(seen, (route, list(interfaces), bool(interfaces) or route), "the route and the join")
