@@ -35,7 +35,9 @@
     X(DROP_THRESHOLD, drop_threshold, "A copy's TTL was not above its interface's threshold")      \
     X(TOO_BIG_ANSWERED, too_big_answered, "Packets answered with an ICMPv6 Packet Too Big")        \
     X(TOO_BIG_RATE_LIMIT, too_big_rate_limit, "A Packet Too Big was held back by its rate limit")  \
-    X(TOO_BIG_SEND_FAILED, too_big_send_failed, "A Packet Too Big could not be sent to the source")
+    X(TOO_BIG_SEND_FAILED, too_big_send_failed,                                                    \
+      "A Packet Too Big could not be sent to the source")                                          \
+    X(TUNNEL_TOO_BIG, tunnel_too_big, "A router on the way to a core refused a packet as too big")
 
 enum cbt_counter {
 #define X(NAME, name, help) CBT_COUNT_##NAME,

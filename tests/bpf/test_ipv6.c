@@ -126,10 +126,10 @@ TEST(one_answer_names_the_smallest_mtu)
     struct frame frame = PACKET(.payload_size = MTU - IP_HEADER);
 
     SET_TREE(.tree = ALL_LINKS);
-    set_link(1, rig.mode, 1300);
-    set_link(2, rig.mode, 1400);
+    set_link(1, rig.mode, 1420);
+    set_link(2, rig.mode, 1450);
     expect_copies(0, frame, LINK(3));
-    expect_too_big(frame, 1300);
+    expect_too_big(frame, 1420);
     expect_count(CBT_COUNT_DROP_TOO_BIG, 2);
 }
 
@@ -138,7 +138,7 @@ TEST(an_icmp_error_and_an_unreachable_sender_get_no_answer)
     const uint8_t error[1400] = {ICMP6_DST_UNREACH};
 
     SET_TREE(.tree = LINK(0) | LINK(1));
-    set_link(1, rig.mode, 1300);
+    set_link(1, rig.mode, 1420);
     send_frame(0, chain(IPPROTO_ICMPV6, error, sizeof(error)));
     send_frame(0, PACKET(.source = "192.0.2.1", .payload_size = 1400));
     expect_count(CBT_COUNT_DROP_TOO_BIG, 2);
@@ -159,7 +159,7 @@ TEST(answers_are_limited_for_each_flow)
 
     SET_TREE(.tree = LINK(0) | LINK(1));
     set_tree_of("239.0.0.7", (struct tree_spec){.tree = LINK(0) | LINK(1)});
-    set_link(1, rig.mode, 1300);
+    set_link(1, rig.mode, 1420);
 
     usec_t start = clock_now();
 
@@ -179,14 +179,14 @@ TEST(answers_are_limited_for_each_flow)
     for (; answers > 0; answers--)
         receive_frame(0);
     send_frame(0, other);
-    expect_too_big(other, 1300);
+    expect_too_big(other, 1420);
     expect_count(CBT_COUNT_DROP_TOO_BIG, PACKETS + 1);
     OK(datapath_set_group(rig.datapath, &flooded, NULL));
 }
 
 TEST(a_real_sender_learns_the_mtu_and_fragments)
 {
-    /* The host remembers, so the later run has the smaller one. */
+    /* The host remembers, so each run has a smaller one than any test before it. */
     int mtu = rig.mode == DATAPATH_TC ? 1400 : 1300;
 
     SET_TREE(.tree = LINK(0) | LINK(1));

@@ -3,6 +3,8 @@
 
 #include <arpa/inet.h>
 #include <net/if.h>
+#include <netinet/icmp6.h>
+#include <poll.h>
 #include <sched.h>
 #include <unistd.h>
 
@@ -320,6 +322,51 @@ TEST(a_packet_that_the_tunnel_cannot_take_is_answered)
     expect_count(CBT_COUNT_DROP_TOO_BIG, 1);
 }
 
+/* As a router beyond link 1 would, about a tunnelled packet to `core`. */
+static void refuse_as_too_big(const char *core, uint32_t mtu)
+{
+    struct frame frame = tunnelled(PACKET(.ttl = 8),
+                                   (struct packet_spec){.source = "10.0.1.1", .destination = core});
+    struct icmp6_hdr header = {.icmp6_type = ICMP6_PACKET_TOO_BIG, .icmp6_mtu = htonl(mtu)};
+    struct sockaddr_in6 to = {.sin6_family = AF_INET6, .sin6_addr = ip6_of(&frame)->ip6_src};
+    uint8_t *start = (uint8_t *)ip6_of(&frame) - sizeof(header);
+    ssize_t size = frame.bytes + frame.size - start;
+    struct pollfd work = {datapath_too_big_fd(rig.datapath), POLLIN, 0};
+
+    enter(rig.hosts_namespace);
+
+    int fd = socket(AF_INET6, SOCK_RAW | SOCK_CLOEXEC, IPPROTO_ICMPV6);
+
+    enter(rig.router_namespace);
+    memcpy(start, &header, sizeof(header));
+    assert_int_equal(sendto(fd, start, (size_t)size, 0, (struct sockaddr *)&to, sizeof(to)), size);
+    EVENTUALLY(poll(&work, 1, 0) == 1);
+    datapath_answer_too_big(rig.datapath);
+    close(fd);
+}
+
+TEST(a_narrow_link_further_on_is_learned_and_later_forgotten)
+{
+    struct frame frame = PACKET(.payload_size = 1401 - 2 * IP_HEADER);
+
+    become_dr();
+    refuse_as_too_big("10.9.9.8", 1300);
+    refuse_as_too_big(CORE, CBT_IPV6_MIN_MTU - 1);
+    expect_tunnelled(frame);
+
+    refuse_as_too_big(CORE, 1400);
+    refuse_as_too_big(CORE, 1450);
+    expect_count(CBT_COUNT_TUNNEL_TOO_BIG, 2);
+    datapath_tick(rig.datapath);
+    become_dr();
+    send_frame(0, frame);
+    expect_too_big(frame, 1400 - IP_HEADER);
+    expect_count(CBT_COUNT_DROP_TOO_BIG, 1);
+
+    tunnels_forget_mtus(rig.datapath, clock_now() + 600 * SECOND);
+    expect_tunnelled(frame);
+}
+
 TEST(xdp_tunnels_through_a_link_local_next_hop)
 {
     struct datapath_core core = remote_core();
@@ -416,6 +463,7 @@ int main(void)
         IPV4_##ON(a_packet_is_split_to_fit_the_tunnel), ON(the_core_copies_to_its_whole_tree),     \
         ON(the_core_counts_what_it_cannot_take), ON(other_tunnels_are_left_alone),                 \
         ON(a_boundary_holds_for_native_and_tunnelled_packets), ON(only_listed_sources_may_tunnel), \
+        IPV6_##ON(a_narrow_link_further_on_is_learned_and_later_forgotten),                        \
         IPV6_##ON(a_packet_that_the_tunnel_cannot_take_is_answered)
         SHARED_TESTS(ON_TC),
         IPV4_ON_TC(datagrams_of_any_size_cross_the_tunnel),

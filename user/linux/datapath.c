@@ -301,6 +301,7 @@ static void release(struct datapath *datapath, bool keep_forwarding)
     sets_close(datapath);
     counters_close(datapath);
     too_big_close(datapath);
+    tunnels_close(datapath);
     cbt_bpf__destroy(datapath->bpf);
     families_close(datapath);
     pins_close(datapath);
@@ -344,6 +345,7 @@ void datapath_tick(struct datapath *datapath)
     if (error)
         datapath_failed(datapath, error, "prepare maps for more groups");
     sets_tick(datapath);
+    tunnels_forget_mtus(datapath, clock_now());
     if (++datapath->ticks % LISTENER_SCAN_TICKS == 0)
         datapath_refresh_listeners(datapath);
 }

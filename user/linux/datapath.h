@@ -70,8 +70,8 @@ void datapath_tick(struct datapath *datapath);
 void datapath_refresh_listeners(struct datapath *datapath);
 
 /*
- * Readable when IPv6 packets wait for their Packet Too Big, which the second call sends. It is
- * negative if IPv6 is not routed.
+ * Readable when there is a Packet Too Big to send, or one has come about a tunnel. The second call
+ * does that work. The descriptor is negative if IPv6 is not routed.
  */
 int datapath_too_big_fd(const struct datapath *datapath);
 void datapath_answer_too_big(struct datapath *datapath);

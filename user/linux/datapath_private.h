@@ -9,6 +9,7 @@
 #include <stdlib.h>
 
 #include "cbt_maps.h"
+#include "linux/clock.h"
 #include "linux/datapath.h"
 #include "linux/datapath_pool.h"
 #include "linux/log.h"
@@ -54,6 +55,7 @@ struct interface_set;
 struct cached_group;
 struct predecessor;
 struct too_big;
+struct narrow_path;
 
 /* What each address family has of its own. */
 struct family_plane {
@@ -79,6 +81,9 @@ struct datapath {
     struct attached_link links[CBT_MAX_LINKS];
     struct cbt_link_totals *link_totals; /* the map itself, by CPU */
     struct family_plane families[FAMILY_COUNT];
+    struct datapath_core *cores; /* as last set */
+    size_t core_count;
+    struct narrow_path *narrow_paths;
     struct too_big *too_big; /* NULL if IPv6 is not routed */
 
     struct cbt_set *set_entries; /* the map itself */
@@ -134,6 +139,13 @@ void shortcut_update(struct datapath *datapath, const struct addr *group, uint32
                      uint32_t counter_slot);
 uint32_t shortcut_place(const struct addr *group);
 void shortcuts_close(struct datapath *datapath);
+
+/* datapath_tunnels.c */
+/* Takes a router's word for a tunnel's MTU. False if no tunnel has those ends. */
+bool tunnels_learn_mtu(struct datapath *datapath, const struct addr *source,
+                       const struct addr *core, unsigned mtu);
+void tunnels_forget_mtus(struct datapath *datapath, usec_t now);
+void tunnels_close(struct datapath *datapath);
 
 /* datapath_too_big.c */
 int too_big_open(struct datapath *datapath);

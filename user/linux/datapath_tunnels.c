@@ -1,5 +1,18 @@
 /* What tunnels need: the way to each core, this host's addresses, and who may send to them. */
+#include <utlist.h>
+
 #include "linux/datapath_private.h"
+
+/* RFC 8201 section 4. */
+#define LEARNED_MTU_LIFE (600 * SECOND)
+
+/* The way to a core, where a router on it has reported an MTU. */
+struct narrow_path {
+    struct addr core;
+    unsigned mtu;
+    usec_t until;
+    struct narrow_path *next;
+};
 
 struct core_row {
     struct cbt_prefix_key_ipv6 key;
@@ -16,8 +29,20 @@ struct address_row {
     bool value;
 };
 
-static void describe_core(const struct datapath_core *core, struct cbt_core *value)
+static struct narrow_path *find_narrow_path(const struct datapath *datapath,
+                                            const struct addr *core)
 {
+    struct narrow_path *path = datapath->narrow_paths;
+
+    while (path && !addr_equal(&path->core, core))
+        path = path->next;
+    return path;
+}
+
+static void describe_core(const struct datapath *datapath, const struct datapath_core *core,
+                          struct cbt_core *value)
+{
+    const struct narrow_path *narrow = find_narrow_path(datapath, &core->core);
     struct cbt_path *path = &value->path;
 
     store_address(&value->core, &core->core);
@@ -27,7 +52,7 @@ static void describe_core(const struct datapath_core *core, struct cbt_core *val
         return;
     store_address(&value->source, &core->source);
     path->ifindex = core->ifindex;
-    path->mtu = core->mtu;
+    path->mtu = narrow && (!core->mtu || narrow->mtu < core->mtu) ? narrow->mtu : core->mtu;
     path->next_hop_is_ipv6 = addr_family(&core->next_hop) == FAMILY_IPV6;
     store_address(path->next_hop, &core->next_hop);
 }
@@ -47,7 +72,7 @@ static size_t describe_range(struct datapath *datapath, const struct datapath_co
 
         struct cbt_core *value = &row->value.cores[row->value.core_count++];
 
-        describe_core(&cores[taken], value);
+        describe_core(datapath, &cores[taken], value);
         value->path.digest = datapath_hash(datapath, value, sizeof(*value));
         value->path.number = (first_number + taken) % CBT_MAX_MAPPINGS_IN_USE;
     }
@@ -72,13 +97,88 @@ static int set_cores(struct datapath *datapath, enum family family,
     return map_rows_replace(&plane->cores, plane->cores_fd, LAYOUT_OF(core_row), rows, used);
 }
 
-int datapath_set_cores(struct datapath *datapath, const struct datapath_core *cores, size_t count)
+static int write_cores(struct datapath *datapath)
 {
     int error = 0;
 
     for_each_routed_family(family, datapath)
-        error = set_cores(datapath, family, cores, count) ?: error;
+        error = set_cores(datapath, family, datapath->cores, datapath->core_count) ?: error;
     return error ? datapath_failed(datapath, error, "store the core mappings") : 0;
+}
+
+int datapath_set_cores(struct datapath *datapath, const struct datapath_core *cores, size_t count)
+{
+    struct datapath_core *copy = reallocarray(datapath->cores, count + 1, sizeof(*copy));
+
+    if (!copy)
+        return datapath_failed(datapath, -ENOMEM, "store the core mappings");
+    for (size_t i = 0; i < count; i++)
+        copy[i] = cores[i];
+    datapath->cores = copy;
+    datapath->core_count = count;
+    return write_cores(datapath);
+}
+
+static bool has_tunnel(const struct datapath *datapath, const struct addr *source,
+                       const struct addr *core)
+{
+    for (size_t i = 0; i < datapath->core_count; i++) {
+        const struct datapath_core *each = &datapath->cores[i];
+
+        if (!each->is_local && addr_equal(&each->core, core) && addr_equal(&each->source, source))
+            return true;
+    }
+    return false;
+}
+
+/* RFC 8201 section 4: a report only ever lowers the MTU. */
+bool tunnels_learn_mtu(struct datapath *datapath, const struct addr *source,
+                       const struct addr *core, unsigned mtu)
+{
+    struct narrow_path *path = find_narrow_path(datapath, core);
+
+    if (!has_tunnel(datapath, source, core))
+        return false;
+    if (path && path->mtu <= mtu)
+        return true;
+    if (!path) {
+        path = malloc(sizeof(*path));
+        if (!path)
+            return true;
+        LL_PREPEND(datapath->narrow_paths, path);
+    }
+    *path = (struct narrow_path){*core, mtu, clock_now() + LEARNED_MTU_LIFE, path->next};
+    write_cores(datapath);
+    return true;
+}
+
+/* Returns whether any was due. */
+static bool free_narrow_paths(struct datapath *datapath, usec_t now)
+{
+    bool has_freed = false;
+
+    for (struct narrow_path **at = &datapath->narrow_paths, *path; (path = *at);) {
+        if (path->until > now) {
+            at = &path->next;
+            continue;
+        }
+        *at = path->next;
+        free(path);
+        has_freed = true;
+    }
+    return has_freed;
+}
+
+void tunnels_forget_mtus(struct datapath *datapath, usec_t now)
+{
+    if (free_narrow_paths(datapath, now))
+        write_cores(datapath);
+}
+
+void tunnels_close(struct datapath *datapath)
+{
+    free_narrow_paths(datapath, NEVER);
+    free(datapath->cores);
 }
 
 static int set_local_addresses(struct family_plane *plane, enum family family,
