@@ -125,6 +125,14 @@ CBT_INLINE bool is_sound(const ip_header *ip, const void *end, __u32 available,
            ip_is_sound(ip, end);
 }
 
+/* The same value, of which the verifier then knows as little as it does of `unknown`. */
+CBT_INLINE __u32 blurred(__u32 value, __u32 unknown)
+{
+    value ^= unknown;
+    asm volatile("" : "+r"(value));
+    return value ^ unknown;
+}
+
 /* Behind a longer chain of headers than this follows, multicast is taken for data. */
 CBT_INLINE void read_packet(const ip_header *ip, const void *end, struct packet *packet)
 {
@@ -133,8 +141,16 @@ CBT_INLINE void read_packet(const ip_header *ip, const void *end, struct packet 
         const __u8 *next = payload_of(ip, packet);
 
         if (packet->header_length > IP_MAX_HEADER || (const void *)(next + STEP_SIZE) > end)
-            return;
+            break;
         ip_step(packet, next);
+    }
+    /* Otherwise all that follows is verified once for each way through the steps. */
+    if (IP_MAX_STEPS > 0) {
+        __u32 unknown = *(const volatile __u32 *)ip;
+
+        packet->header_length = blurred(packet->header_length, unknown);
+        packet->protocol = blurred(packet->protocol, unknown);
+        packet->fragment = blurred(packet->fragment, unknown);
     }
 }
 

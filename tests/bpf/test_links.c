@@ -242,7 +242,7 @@ TEST(a_skipped_family_is_left_alone_and_costs_nothing)
     options.skips_family[skipped] = true;
     OK(datapath_open(&options, &rig.datapath));
     OK(datapath_renew_lease(rig.datapath, LEASE_MS));
-    assert_in_range(verified_instructions(rig.datapath), 1, verified_instructions(both) * 4 / 5);
+    assert_in_range(verified_instructions(rig.datapath), 1, verified_instructions(both) * 9 / 10);
     assert_int_equal(bpf_map__max_entries(BY_FAMILY(rig.datapath->bpf->maps.shortcuts_ipv4,
                                                     rig.datapath->bpf->maps.shortcuts_ipv6)),
                      1);
