@@ -1,4 +1,4 @@
-"""Which of a test's cases run by default: each family with each value of every other parameter.
+"""Which of a test's cases run by default: the families take turns over its other parameters.
 
 So the second family adds no case to a test that has other parameters. CBTD_MATRIX=full runs all.
 """
@@ -49,6 +49,7 @@ def thin(test, cases):
     for values, choices in rivals.items():
         kept.append(min(choices, key=lambda case: (
             sum(covered[value, family_name(case)] for value in values),
+            sum(family_name(each) == family_name(case) for each in kept),
             family_name(case) != first_choice(test))))
         covered.update((value, family_name(kept[-1])) for value in values)
     return kept

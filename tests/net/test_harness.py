@@ -1,6 +1,8 @@
 """The harness itself: its checks can fail, and a killed run leaves nothing behind."""
 import json
+import os
 import pathlib
+import re
 import subprocess
 import sys
 
@@ -28,6 +30,7 @@ def pair(tc_net, group):
     return one.sender(group), other.join(group)
 
 
+@pytest.mark.any_family
 def test_duplicates_are_seen(tc_net, pair):
     sender, receiver = pair
     bridge_port, other_port = sender.node.on().port, receiver.node.on().port
@@ -47,6 +50,20 @@ def test_loss_is_seen(tc_net, pair):
     with pytest.raises(AssertionError, match="[1-9][0-9]* lost"):
         with Stream(sender, [receiver], patience=0.05):
             pass
+
+
+def collected(matrix):
+    """Each test, paired with each value of its parameters."""
+    listing = subprocess.run([sys.executable, "-m", "pytest", "--collect-only", "-q"], check=True,
+                             cwd=pathlib.Path(__file__).parent, capture_output=True, text=True,
+                             env={**os.environ, "CBTD_MATRIX": matrix}).stdout
+    cases = re.findall(r"^(\S+)\[(.*)\]$", listing, re.M)
+    return len(cases), {(test, value) for test, values in cases for value in values.split("-")}
+
+
+def test_default_cases_leave_no_test_without_a_family_or_a_datapath():
+    (fewer, thinned), (more, full) = collected(""), collected("full")
+    assert thinned == full and fewer < more
 
 
 def test_killed_run_leaves_no_daemon_mount_or_file():

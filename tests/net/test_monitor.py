@@ -145,6 +145,7 @@ def test_metrics_follow_the_router(single, family, group):
     assert labelled == {name.removeprefix("drop_") for name in router.counters()}
 
 
+@pytest.mark.any_family
 def test_promtool_accepts_the_metrics_whatever_interfaces_are_called(tc_net, family):
     promtool = shutil.which("promtool") or subprocess.check_output(
         [FETCH, "promtool"], text=True).strip() + "/usr/bin/promtool"

@@ -52,6 +52,7 @@ def test_groups_without_a_tree(tc_net, pair, family, group):
     expect(leaf, (IPV6 if family is IPV4 else IPV4).group(1), "family-not-routed")
 
 
+@pytest.mark.any_family
 def test_no_core(tc_net, pair, group):
     _, leaf, _, member = pair
     leaf.cores = []
@@ -102,6 +103,7 @@ def test_a_lan_that_another_router_serves(tc_net, group):
     assert "not-dr" not in findings(dr, group, "lan")
 
 
+@pytest.mark.any_family
 def test_another_forwarder(tc_net, group):
     core, dr, leaf = tc_net.routers("core", "dr", "leaf")
     up = tc_net.router("up")
@@ -124,6 +126,7 @@ def test_an_election_under_way(tc_net, group):
     expect(router, f"{group} member", "no-members", "no-tree", "electing")
 
 
+@pytest.mark.any_family
 def test_interfaces_that_are_not_in_use(tc_net, group):
     router, _, _ = chain(tc_net, "router")
     tc_net.start()
@@ -148,6 +151,7 @@ def test_boundary_and_threshold(tc_net, family, group):
     expect(router, family.group(2), "is-core", "forwarding", "threshold", "ttl-below-threshold")
 
 
+@pytest.mark.any_family
 def test_the_way_to_the_core_is_closed(tc_net, pair, family, group):
     _, leaf, _, member = pair
     leaf.on().options["boundary"] = family.host_prefix(group)
