@@ -1,24 +1,37 @@
 """Multicast router discovery (RFC 4286)."""
 import struct
 
-from cbtnet import check_delivery, wait_until
-from cbtnet.packets import with_checksum
+from cbtnet import TIMERS, Stream, check_delivery, hold, wait_until
+from cbtnet.packets import UDP, with_checksum
 
 
 def test_snooping_switch_finds_a_dr_that_is_not_the_querier(net, group):
-    querier, dr = net.routers("querier", "dr")
-    lan = net.lan("lan", querier, dr, snooping=True)
+    querier, dr, late = net.routers("querier", "dr", "late")
+    lan = net.lan("lan", querier, dr, late, snooping=True)
     lan.prefer(dr)
-    dr.on(lan).options["querier"] = "off"
+    dr.on(lan).options["querier"] = late.on(lan).options["querier"] = "off"
     net.core(dr)
-    near, far = net.host("near", lan), net.host("far", dr)
-    net.build()
-    # Unknown groups are then sent to router ports alone.
-    net.switch.ip(f"link set {dr.on(lan).port} type bridge_slave mcast_flood off")
-    net.start()
-    wait_until(lambda: dr.on(lan).port in net.switch.run("bridge", "-d", "mdb", "show").partition(
-        "router ports")[2], "the switch to find the DR")
-    check_delivery([near.sender(group)], [far.join(group)])
+    near, bystander, far = net.host("near", lan), net.host("bystander", lan), net.host("far", dr)
+    net.start(querier, dr)
+    sender, receiver, wire = near.sender(group), far.join(group), bystander.on().capture()
+
+    def reaches_router_ports_alone():
+        wire.clear()
+        check_delivery([sender], [receiver], 5)
+        return not wire.packets(UDP)
+
+    wait_until(reaches_router_ports_alone, "the switch to stop flooding")
+    assert dr.on(lan).port in net.switch.run("bridge", "-d", "mdb", "show").partition(
+        "router ports")[2]
+
+    def has_one_dr():
+        assert lan.drs() == [dr]
+
+    # A switch floods 224.0.0.15, but not IPv6's group of CBT routers (RFC 4541 section 3).
+    with Stream(sender, [receiver]):
+        late.start()
+        hold(has_one_dr, 3 * TIMERS["holdtime"])
+    assert querier.counter("encapsulated") == late.counter("encapsulated") == 0
 
 
 def test_advertisements_start_answer_and_end(tc_net, family):
