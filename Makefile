@@ -175,7 +175,12 @@ $(BUILD)/tests/bpf/test_%: $(PLAIN)/tests/bpf/test_%.o \
 $(BUILD)/tests/net/tools/%: $(PLAIN)/tests/net/tools/%.o
 	$(call link,-lbpf)
 
-BENCH_RIG := $(BUILD)/tests/bench/rig.so $(BUILD)/tests/bench/rig.bpf.o
+BENCH_RIG := $(addprefix $(BUILD)/tests/bench/,rig.so rig-ipv4.bpf.o rig-ipv6.bpf.o)
+
+$(BUILD)/tests/bench/rig-ipv%.bpf.o: tests/bench/rig.bpf.c tests/bench/rig.h
+	$(call say,BPF)
+	@mkdir -p $(@D)
+	$(Q)$(CLANG) $(BPF_DIALECT) -O2 -g -DRIG_IP_VERSION=$* -c -o $@ $<
 
 $(BUILD)/tests/bench/rig.so: tests/bench/rig.c tests/bench/rig.h
 	$(call say,CC)

@@ -33,7 +33,7 @@ class Contender:
         with contextlib.ExitStack() as stack:
             self.net = stack.enter_context(
                 Network("tc", family, {"holdtime": 0.3, "query-interval": 3000}))
-            self.rig = stack.enter_context(contextlib.closing(Rig()))
+            self.rig = stack.enter_context(contextlib.closing(Rig(family)))
             self._build(width)
             self.set_up()
             self._cleanup = stack.pop_all()
@@ -92,17 +92,17 @@ class Contender:
     def receivers(self, outputs):
         return self.ends[:outputs]
 
-    def cost(self, frame, outputs, bursts):
-        """Nanoseconds for each packet sent. Each must reach each of the first outputs once.
+    def cost(self, frame, outputs, bursts, paced=False):
+        """Nanoseconds for each packet, in each burst that nothing disturbed.
 
-        None means that the kernel put off every burst to another thread.
+        Each packet must reach each of the first outputs once.
         """
         receivers = self.receivers(outputs)
-        timed, nanoseconds, arrived = self.rig.send(self.socket, frame, bursts, len(receivers))
+        timed, arrived = self.rig.send(self.socket, frame, bursts, len(receivers), paced)
         expected = {each.index % DEVICES: bursts * BURST for each in receivers}
         if arrived != expected:
             raise Miscount(f"{self.name}: the sinks counted {arrived}, not {expected}")
-        return nanoseconds / (timed * BURST) if timed else None
+        return [nanoseconds / BURST for nanoseconds in timed]
 
     def resolve_first_output(self):
         end = self.ends[0]
@@ -184,7 +184,8 @@ class Bare(Contender):
         indexes = [output.index for output in self.outputs]
         indexes += [0] * (MAX_OUTPUTS - len(indexes))
         for count in self.counts:
-            self.rig.update("routes", self.family.pack(self.family.group(count)),
+            self.rig.update(f"routes_{self.family.name}",
+                            self.family.pack(self.family.group(count)),
                             struct.pack(f"{1 + MAX_OUTPUTS}I", count, *indexes))
         self.attach()
 
@@ -206,6 +207,8 @@ class BareTc(Bare):
 
 
 class Ipmr(Contender):
+    """The kernel's multicast router: ip6mr in IPv6."""
+
     name = "ipmr"
 
     def set_up(self):
@@ -223,8 +226,10 @@ class Bridge(Contender):
         self.router.ip("link add br0 up type bridge mcast_snooping 1 "
                        "mcast_query_response_interval 1",
                        *(f"link set {each.name} master br0"
-                         for each in (self.input, *self.outputs)),
-                       "link set br0 type bridge mcast_querier 1")
+                         for each in (self.input, *self.outputs)))
+        # Without an IPv6 address the bridge gives up as MLD's querier, and floods.
+        wait_until(lambda: self.family.has_addresses(self.router, ["br0"]), "the bridge's address")
+        self.router.ip("link set br0 type bridge mcast_querier 1")
         self.router.sysctl({"bridge/bridge-nf-call-iptables": 0,
                             "bridge/bridge-nf-call-ip6tables": 0,
                             "bridge/bridge-nf-call-arptables": 0}, optional=True)

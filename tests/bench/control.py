@@ -16,9 +16,10 @@ import time
 sys.path.insert(0, str(pathlib.Path(__file__).resolve().parents[1] / "net"))
 
 import control_rig as rig  # noqa: E402
-from cbtnet import IPV4, Network, wait_equal  # noqa: E402
+from cbtnet import Network, wait_equal  # noqa: E402
 from cbtnet.daemon import CBTCTL  # noqa: E402
 from cbtnet.traffic import PORT  # noqa: E402
+from frames import FAMILIES  # noqa: E402
 
 MANY = 100000
 SINGLE_JOINS = 100
@@ -39,7 +40,7 @@ def spread(samples):
 def single_joins(row, first, go_on):
     samples = []
     while go_on(len(samples)):
-        samples.append(row.first_data(IPV4.group(first + len(samples))))
+        samples.append(row.first_data(row.family.group(first + len(samples))))
         time.sleep(0.005)
     return spread(samples)
 
@@ -64,20 +65,20 @@ def joins_during_show(row):
     return result
 
 
-def small():
-    with rig.row_of_routers() as row:
+def small(family):
+    with rig.row_of_routers(family) as row:
         return {
             "idle": {"resident_bytes": rig.resident_bytes(row.leaf),
                      "bpf_bytes": rig.bpf_bytes(row.leaf)},
             "one_join": single_joins(row, 2 * MANY, lambda done: done < SINGLE_JOINS),
-            "join": mass_join(row, rig.groups_from(1, MANY // 10)),
+            "join": mass_join(row, family.groups(1, MANY // 10)),
         }
 
 
-def large():
-    with rig.row_of_routers() as row:
+def large(family):
+    with rig.row_of_routers(family) as row:
         resident, bpf = row.each(rig.resident_bytes), row.each(rig.bpf_bytes)
-        join = mass_join(row, rig.groups_from(1, MANY))
+        join = mass_join(row, family.groups(1, MANY))
         peak = row.each(lambda router: rig.resident_bytes(router, "VmHWM"))
         return {
             "join": join,
@@ -98,13 +99,13 @@ def keep_reporting(row, frames, timers, until):
         time.sleep(max(0, min(started + period, until) - time.monotonic()))
 
 
-def cpu_share(count, speedup, window=AUDIT_CYCLE):
+def cpu_share(family, count, speedup, window=AUDIT_CYCLE):
     """Each router's share of a core between two times, given in echo intervals after the joins."""
     timers = {name: seconds / speedup for name, seconds in PERIODS.items()}
     echo = timers["echo-interval"]
-    groups = rig.groups_from(1, count)
-    with rig.row_of_routers(timers) as row:
-        frames = rig.report_frames(row.interface, groups)
+    groups = family.groups(1, count)
+    with rig.row_of_routers(family, timers) as row:
+        frames = family.reports(row.interface, groups)
         row.join(groups, refresh=timers["query-interval"])
         keep_reporting(row, frames, timers, time.monotonic() + window[0] * echo)
         before = rig.messages(row.leaf, "received")
@@ -120,34 +121,27 @@ def cpu_share(count, speedup, window=AUDIT_CYCLE):
                 "received_by_leaf": {name: after[name] - before[name] for name in after}}
 
 
-def steady():
+def steady(family):
     """A cycle lasts ten minutes, so the sum of two quick runs stands for it.
 
     A table as much smaller as its timers are quicker has the true rate of events, audits included.
     The full table on quick timers, scaled back, adds what echoes and reports cost at its size.
     """
-    full, paced = cpu_share(MANY, 10, ONE_QUERY_INTERVAL), cpu_share(MANY // 50, 50)
+    full = cpu_share(family, MANY, 10, ONE_QUERY_INTERVAL)
+    paced = cpu_share(family, MANY // 50, 50)
     return {"full_table": full, "true_rate": paced,
             "percent": {role: 100 * (full["share"][role] / full["speedup"] + paced["share"][role])
                         for role in rig.ROLES}}
 
 
-def steady_real_time():
-    cycle = cpu_share(MANY, 1)
+def steady_real_time(family):
+    cycle = cpu_share(family, MANY, 1)
     return {**cycle, "percent": {role: 100 * share for role, share in cycle["share"].items()}}
 
 
-class ManyLinks(type(IPV4)):
-    def prefix(self, link):
-        return f"{self.address(link, 0)}/24"
-
-    def address(self, link, node):
-        return f"10.{link >> 8}.{link & 255}.{node}"
-
-
-def interfaces():
-    group, packets = IPV4.group(1), 20
-    with Network("xdp", ManyLinks(), timers={}) as net:
+def interfaces(family):
+    group, packets = family.group(1), 20
+    with Network("xdp", family, timers={}) as net:
         router = net.router("router")
         source, host = net.host("source", router), net.host("members")
         links = [net.link(router, host, name=f"m{number}") for number in range(INTERFACES)]
@@ -159,7 +153,7 @@ def interfaces():
         net.wait_elections()
         member, sender = rig.Member(host), source.sender(group).socket
         for link in links:
-            member.report(host.on(link), rig.report_frames(host.on(link), [group]))
+            member.report(host.on(link), family.reports(host.on(link), [group]))
         wait_equal(lambda: len((router.branch(group) or (None, ()))[1]), INTERFACES, "the children")
         copies = collections.Counter()
         for _ in range(packets):
@@ -171,11 +165,12 @@ def interfaces():
 
 
 PARTS = {part.__name__: part for part in (small, large, steady, interfaces, steady_real_time)}
-USUAL_PARTS = ("small", "large", "steady", "interfaces")
+USUAL_PARTS = {"ipv4": ("small", "large", "steady", "interfaces"), "ipv6": ("small", "large")}
 
 
-def run(parts=USUAL_PARTS):
-    return {name: {**PARTS[name](), "load_average": os.getloadavg()[0]} for name in parts}
+def run(family, parts=None):
+    return {name: {**PARTS[name](family), "load_average": os.getloadavg()[0]}
+            for name in parts or USUAL_PARTS[family.name]}
 
 
 def join_row(join, limit):
@@ -185,9 +180,9 @@ def join_row(join, limit):
 
 
 def latency_row(what, joins):
-    return (f"{what}, slowest of {joins['count']}",
-            f"{joins['slowest_ms']:.1f} ms (median {joins['median_ms']:.1f})", "10 ms",
-            joins["slowest_ms"] <= 10)
+    return (f"{what}, slowest",
+            f"{joins['slowest_ms']:.1f} ms of {joins['count']}, median {joins['median_ms']:.1f}",
+            "10 ms", joins["slowest_ms"] <= 10)
 
 
 def rows_of(name, part):
@@ -213,21 +208,20 @@ def rows_of(name, part):
                    "2% of a core", percent < 2)
 
 
-def table(results):
-    rows = [("Control plane", "Result", "Target", "Met", "Load")]
-    rows += [(*row, "yes" if met else "NO", f"{part['load_average']:.1f}")
-             for name, part in results.items() for *row, met in rows_of(name, part)]
-    widths = [max(map(len, column)) for column in zip(*rows)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+def verdicts(results):
+    return [row for name, part in results.items() for row in rows_of(name, part)]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--json", action="store_true")
     parser.add_argument("--part", action="append", choices=PARTS)
+    parser.add_argument("--family", choices=FAMILIES, default="ipv4")
     arguments = parser.parse_args()
-    results = run(arguments.part or USUAL_PARTS)
-    print(json.dumps(results, indent=1) if arguments.json else table(results))
+    results = run(FAMILIES[arguments.family], arguments.part)
+    print(json.dumps(results, indent=1) if arguments.json else
+          "\n".join(f"{what}: {result} ({'meets' if met else 'MISSES'} {target})"
+                    for what, result, target, met in verdicts(results)))
 
 
 if __name__ == "__main__":

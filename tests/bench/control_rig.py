@@ -1,6 +1,6 @@
 """What the control-plane benchmarks share: a row of routers, a host of many groups, and gauges.
 
-The host's IGMPv3 reports are built here and sent as frames, because a kernel takes quadratic time
+The host's reports are sent as ready-made frames, because a kernel takes quadratic time
 to join so many groups, and would be what is measured.
 """
 import collections
@@ -8,63 +8,43 @@ import contextlib
 import pathlib
 import select
 import socket
-import struct
 import time
 
-from cbtnet import IPV4, Network
-from cbtnet.packets import ETHERNET_SIZE, IGMP, UDP, Igmp, ip_packet, with_checksum
+from cbtnet import Network
+from cbtnet.packets import ETHERNET_SIZE, UDP, Packet
 from cbtnet.traffic import PORT, RECEIVE_BUFFER
 
 ROLES = ("core", "upper transit", "lower transit", "leaf")
-ALL_IGMPV3_ROUTERS = "224.0.0.22"
-IS_EXCLUDE = 2
-RECORDS_PER_REPORT = 183
 PACKETS_IN_FLIGHT = 100
 PATIENCE = 90
-
-
-def groups_from(first, count):
-    base = int.from_bytes(IPV4.pack(IPV4.group(first)), "big")
-    return [IPV4.unpack((base + number).to_bytes(4, "big")) for number in range(count)]
-
-
-def report_frames(interface, groups):
-    header = (IPV4.group_mac(ALL_IGMPV3_ROUTERS) + interface.mac
-              + struct.pack("!H", IPV4.ethertype))
-    frames = []
-    for at in range(0, len(groups), RECORDS_PER_REPORT):
-        part = groups[at:at + RECORDS_PER_REPORT]
-        report = struct.pack("!B5xH", Igmp.V3_REPORT, len(part)) + b"".join(
-            struct.pack("!B3x4s", IS_EXCLUDE, IPV4.pack(group)) for group in part)
-        frames.append(header + ip_packet(IGMP, interface.address, ALL_IGMPV3_ROUTERS,
-                                         with_checksum(report)))
-    return frames
 
 
 class Member:
     """Reports groups, and sees the data that reaches any of the host's interfaces."""
 
     def __init__(self, host):
-        self.socket = host.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(IPV4.ethertype),
+        self.ethertype = host.family.ethertype
+        self.socket = host.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(self.ethertype),
                                   buffer=RECEIVE_BUFFER)
 
     def report(self, interface, frames):
         for frame in frames:
-            self.socket.sendto(frame, (interface.name, IPV4.ethertype))
+            self.socket.sendto(frame, (interface.name, self.ethertype))
 
     def arrivals(self, timeout):
         """Yields (interface name, group) for each data packet, until none comes for a time."""
         while select.select([self.socket], [], [], timeout)[0]:
             frame, (name, *_) = self.socket.recvfrom(2048)
-            packet = frame[ETHERNET_SIZE:]
-            if packet[9] == UDP:
-                yield name, IPV4.unpack(packet[16:20])
+            packet = Packet.parse(frame[ETHERNET_SIZE:])
+            if packet.protocol == UDP:
+                yield name, packet.destination
 
 
 class Row:
     """source - core - transit - transit - leaf - member: a join makes three hops."""
 
     def __init__(self, net, timers):
+        self.family = net.family
         self.routers = dict(zip(ROLES, net.routers("r0", "r1", "r2", "r3")))
         routers = list(self.routers.values())
         for upper, lower in zip(routers, routers[1:]):
@@ -74,7 +54,7 @@ class Row:
         source, host = net.host("source", routers[0]), net.host("member", self.leaf)
         net.timers = timers
         net.start()
-        self.sender = source.sender(IPV4.group(1)).socket
+        self.sender = source.sender(net.family.group(1)).socket
         self.interface = host.on()
         self.member = Member(host)
 
@@ -86,7 +66,7 @@ class Row:
 
     def join(self, groups, refresh=PATIENCE):
         """Seconds from the first report until the leaf is seen to have its last JOIN_ACK."""
-        frames = report_frames(self.interface, groups)
+        frames = self.family.reports(self.interface, groups)
         seen = before = messages(self.leaf, "received")["join_ack"]
         started = reported = last_news = time.monotonic()
         self.report(frames)
@@ -116,7 +96,7 @@ class Row:
 
     def first_data(self, group):
         """Milliseconds from a report to the first packet of a stream that is already flowing."""
-        frames = report_frames(self.interface, [group])
+        frames = self.family.reports(self.interface, [group])
         started = time.monotonic()
         self.report(frames)
         while time.monotonic() - started < PATIENCE:
@@ -131,9 +111,9 @@ class Row:
 
 
 @contextlib.contextmanager
-def row_of_routers(timers=None):
+def row_of_routers(family, timers=None):
     """Timers that are not named keep their defaults."""
-    with Network("xdp") as net:
+    with Network("xdp", family) as net:
         yield Row(net, timers or {})
 
 

@@ -1,68 +1,87 @@
-"""All that the packet benchmark knows of an address family: its frames, reports and ipmr calls."""
+"""All that the benchmark knows of an address family: its frames, and its kernel router's calls."""
 import ipaddress
 import socket
 import struct
 
 from cbtnet import packets
-from cbtnet.family import Ipv4
+from cbtnet.family import Ipv4, Ipv6
 from cbtnet.traffic import PORT
 
 TTL = 64
+# The MRT6_ options have the same numbers.
 MRT_INIT, MRT_ADD_VIF, MRT_ADD_MFC = 200, 202, 204
 VIFF_USE_IFINDEX = 8
-MODE_IS_EXCLUDE = 2
 
 
-class BenchIpv4(Ipv4):
-    """Links are wide enough for 10,000 senders."""
-
-    kernel_routes = "/proc/thread-self/net/ip_mr_cache"
-    kernel_route_slab = "ip_mrt_cache"
-    report_destination = "224.0.0.22"
-    groups_per_report = 180
-
-    def prefix(self, link):
-        return f"10.{link}.0.0/16"
-
-    def address(self, link, node):
-        return str(ipaddress.ip_address(f"10.{link}.0.0") + node)
-
-    def group_range(self, number, bits):
-        return f"{self.group(number)}/{self.host_length - bits}"
-
+class Frames:
     def datagram(self, source, destination, size):
         """An IP packet that makes a frame of `size` bytes."""
-        payload = bytes(size - packets.ETHERNET_SIZE - 28)
+        payload = bytes(self.udp_payload(size - packets.ETHERNET_SIZE))
         return packets.ip_packet(packets.UDP, source, destination,
                                  packets.udp_datagram(PORT, payload), TTL)
 
     def tunnelled(self, source, destination, packet):
-        return packets.ip_packet(packets.IPIP, source, destination, packet, TTL)
+        return packets.ip_packet(self.tunnel, source, destination, packet, TTL)
 
     def frame(self, source_mac, destination_mac, packet):
         return destination_mac + source_mac + struct.pack("!H", self.ethertype) + packet
 
-    def report(self, interface, first, count):
-        """Sends one IGMPv3 report for consecutive groups."""
-        start = int(ipaddress.ip_address(first))
-        records = b"".join(struct.pack("!BxxxI", MODE_IS_EXCLUDE, start + number)
-                           for number in range(count))
-        message = struct.pack("!B5xH", packets.Igmp.V3_REPORT, count) + records
-        interface.inject(packets.IGMP, self.report_destination, packets.with_checksum(message))
+    def groups(self, first, count):
+        start = int.from_bytes(self.pack(self.group(first)), "big")
+        return [self.unpack(number.to_bytes(self.host_length // 8, "big"))
+                for number in range(start, start + count)]
+
+    def reports(self, interface, groups):
+        """Frames of IGMPv3 or MLDv2 reports, packed full."""
+        dialect, step = self.membership, self.membership.groups_per_report
+        return [packets.ethernet_frame(interface, dialect.protocol, dialect.report_destination,
+                                       dialect.report(groups[at:at + step]))
+                for at in range(0, len(groups), step)]
 
     def open_kernel_router(self, node, interfaces):
-        sock = node.socket(self.domain, socket.SOCK_RAW, socket.IPPROTO_IGMP)
-        sock.setsockopt(socket.IPPROTO_IP, MRT_INIT, 1)
+        sock = node.socket(self.domain, socket.SOCK_RAW, self.kernel_router_protocol)
+        sock.setsockopt(self.option_level, MRT_INIT, 1)
         for number, interface in enumerate(interfaces):
-            sock.setsockopt(socket.IPPROTO_IP, MRT_ADD_VIF, struct.pack(
-                "HBBIi4x", number, VIFF_USE_IFINDEX, 1, 0, interface.index))
+            sock.setsockopt(self.option_level, MRT_ADD_VIF,
+                            self._kernel_interface(number, interface))
         return sock
 
     def add_kernel_route(self, sock, source, group, outputs):
         """An (S,G) entry from the first interface to the next `outputs`."""
-        sock.setsockopt(socket.IPPROTO_IP, MRT_ADD_MFC, struct.pack(
-            "4s4sH32s4I", self.pack(source), self.pack(group), 0, b"\0" + b"\1" * outputs,
-            0, 0, 0, 0))
+        sock.setsockopt(self.option_level, MRT_ADD_MFC,
+                        self._kernel_route(self.pack(source), self.pack(group), outputs))
 
 
-FAMILY = BenchIpv4()
+class BenchIpv4(Frames, Ipv4):
+    option_level, kernel_router_protocol = socket.IPPROTO_IP, socket.IPPROTO_IGMP
+    kernel_routes = "/proc/thread-self/net/ip_mr_cache"
+    kernel_route_slab = "ip_mrt_cache"
+
+    def _kernel_interface(self, number, interface):
+        return struct.pack("HBBIi4x", number, VIFF_USE_IFINDEX, 1, 0, interface.index)
+
+    def _kernel_route(self, source, group, outputs):
+        return struct.pack("4s4sH32s4I", source, group, 0, b"\0" + b"\1" * outputs, 0, 0, 0, 0)
+
+    def prefix(self, link):
+        """Wide enough for 10,000 senders."""
+        return f"{self.address(link, 0)}/18"
+
+    def address(self, link, node):
+        return str(ipaddress.ip_address("10.0.0.0") + (link << 14) + node)
+
+
+class BenchIpv6(Frames, Ipv6):
+    option_level, kernel_router_protocol = socket.IPPROTO_IPV6, socket.IPPROTO_ICMPV6
+    kernel_routes = "/proc/thread-self/net/ip6_mr_cache"
+    kernel_route_slab = "ip6_mrt_cache"
+
+    def _kernel_interface(self, number, interface):
+        return struct.pack("HBBHI", number, 0, 1, interface.index, 0)
+
+    def _kernel_route(self, source, group, outputs):
+        return struct.pack("H6x16s4xH6x16s4xHI28x", self.domain, source, self.domain, group, 0,
+                           (1 << outputs) - 1 << 1)
+
+
+FAMILIES = {family.name: family for family in (BenchIpv4(), BenchIpv6())}

@@ -12,19 +12,31 @@ import math
 import os
 import pathlib
 import platform
+import socket
 import statistics
 
 import rig
-from cbtnet import wait_equal, wait_until
+from cbtnet import wait_equal
 from contenders import (CONTENDERS, FAR_CORE, FIRST_SENDER, OUTPUTS, OWN_CORE, Cbtd, Contender,
                         Generator, Miscount, Unicast, available)
 
-SIZES = (64, 1400)
-SMALL = SIZES[0]
+SMALL = 64
+# A frame's size matters only to the kernel's copying, which is the same in both families.
+SIZES = {"ipv4": (SMALL, 1400), "ipv6": (SMALL,)}
 MANY_GROUPS = 100000
 SENDERS = (1, 100, 10000)
 REPEATS = 10000
+WARM_UP_BURSTS = 4
+ATTEMPTS = 20
+REPORTS_AT_ONCE = 50
 PASSES = {"xdp": 2, "tc": -1}
+
+# Bursts are those of each run. Paced ones each start just after a timer tick.
+Effort = collections.namedtuple("Effort", "runs bursts paced")
+
+
+class Disturbed(Exception):
+    pass
 
 
 @dataclasses.dataclass
@@ -57,30 +69,35 @@ def pinned():
 
 
 class Session:
-    def __init__(self, stack, family, names, runs, bursts):
-        self.stack, self.family, self.runs, self.bursts = stack, family, runs, bursts
+    def __init__(self, stack, family, names, effort):
+        self.stack, self.family = stack, family
+        self.runs, self.bursts, self.paced = effort
         self.generator = stack.enter_context(Generator(family, 1))
         self.all = {name: stack.enter_context(CONTENDERS[name](family))
                     for name in available(family) if not names or name in names}
         self.ours = [each for each in self.all.values() if isinstance(each, Cbtd)]
+
+    def _cost(self, trial, bursts):
+        """The first bursts warm the caches, and bring the kernel's allocators to a steady state."""
+        def send(count):
+            return trial.contender.cost(trial.frame, trial.outputs, count, self.paced)
+
+        send(WARM_UP_BURSTS)
+        for _ in range(ATTEMPTS):
+            if costs := send(bursts):
+                return statistics.mean(costs)
+        raise Disturbed(f"{trial.contender.name}: every burst met a timer tick or another thread")
 
     def compare(self, trials, bursts=None, **labels):
         """A row for each trial. They all send frames of one size."""
         bursts = bursts or self.bursts
         baseline = Trial(self.generator, trials[0].frame)
         samples, generator = [[] for _ in trials], []
-
-        def cost(trial):
-            """Each turn starts with a burst that warms the caches."""
-            trial.contender.cost(trial.frame, trial.outputs, 1)
-            return wait_until(lambda: trial.contender.cost(trial.frame, trial.outputs, bursts),
-                              "a burst that stays out of ksoftirqd")
-
         with pinned():
             for _ in range(self.runs):
-                generator.append(cost(baseline))
+                generator.append(self._cost(baseline, bursts))
                 for trial, costs in zip(trials, samples):
-                    costs.append(cost(trial) - generator[-1])
+                    costs.append(self._cost(trial, bursts) - generator[-1])
         return [{"contender": trial.contender.name, **labels, "sink": trial.contender.sink_kinds[0],
                  **summary(costs), "generator": summary(generator)["median"]}
                 for trial, costs in zip(trials, samples)]
@@ -103,21 +120,26 @@ class Session:
             each.vary(None)
 
     def _bursts_to_visit(self, addresses):
-        """Runs that are compared are all long, so that the timer's ticks weigh alike in them."""
-        return max(self.bursts, math.ceil(max(addresses, *SENDERS) / rig.BURST / self.runs))
+        return max(self.bursts, math.ceil(addresses / rig.BURST / self.runs))
+
+    def _rough_cost(self, trial):
+        """In units of the generator's, which follows a shared machine's drifting speed."""
+        baseline, bursts = Trial(self.generator, trial.frame), self.bursts // 4
+        try:
+            with pinned():
+                return statistics.median(self._cost(trial, bursts) / self._cost(baseline, bursts)
+                                         for _ in range(self.runs // 3))
+        except Disturbed:
+            return math.inf
 
     def _cheapest_sinks(self, contenders, cases):
         """{(case, name): sink}, by a shorter trial. `cases` maps names to makers of trials."""
         flexible = [each for each in contenders if len(each.sinks) > 1]
         tried = collections.defaultdict(list)
-        for kind in Contender.sinks if flexible else ():
-            for case, make in cases.items():
-                trials = [make(each) for each in flexible]
-                for trial in trials:
-                    trial.contender.use_sink(kind, trial.outputs)
-                for row in self.compare(trials, max(2, self.bursts // 4)):
-                    # A shared machine's speed drifts between the trials, and the generator's too.
-                    tried[case, row["contender"]].append((row["median"] / row["generator"], kind))
+        for kind, case, each in itertools.product(Contender.sinks, cases, flexible):
+            trial = cases[case](each)
+            each.use_sink(kind, trial.outputs)
+            tried[case, each.name].append((self._rough_cost(trial), kind))
         return {key: min(costs)[1] for key, costs in tried.items()}
 
     def _with_cheapest_sinks(self, contenders, cases):
@@ -133,7 +155,8 @@ class Session:
         list(self._with_cheapest_sinks(contenders, {1: native(1, SMALL)}))
 
     def replication(self):
-        cases = {case: native(*case) for case in itertools.product(OUTPUTS, SIZES)}
+        sizes = SIZES[self.family.name]
+        cases = {case: native(*case) for case in itertools.product(OUTPUTS, sizes)}
         rows = []
         with self.all_by_xdp():
             for (count, size), trials in self._with_cheapest_sinks(self.all.values(), cases):
@@ -175,24 +198,23 @@ class Session:
 
     def tunnel(self):
         """One output: from a sender on the link, into a tunnel, and out of one at the core."""
-        def wrapped(size):
-            inner = self.family.datagram(self.family.stranger, self.family.group(OWN_CORE), size)
-            return lambda each: Trial(each, each.to_router(
+        def wrapped(each):
+            inner = self.family.datagram(self.family.stranger, self.family.group(OWN_CORE), SMALL)
+            return Trial(each, each.to_router(
                 self.family.tunnelled(each.source, each.router.address, inner)))
 
-        cases = {**{("local-sender", size): native(1, size, OWN_CORE) for size in SIZES},
-                 **{("encapsulate", size): native(1, size, FAR_CORE) for size in SIZES},
-                 **{("decapsulate", size): wrapped(size) for size in SIZES}}
+        cases = {"local-sender": native(1, SMALL, OWN_CORE),
+                 "encapsulate": native(1, SMALL, FAR_CORE), "decapsulate": wrapped}
         for each in self.ours:
             each.resolve_first_output()
             each.join(OWN_CORE, 1)
             # The first packet of a tunnel goes through TC, which resolves the next hop.
             each.wait_forwarding(each.multicast(FAR_CORE, SMALL), 1)
         rows = []
-        sent = self.runs * (self.bursts + 1) * rig.BURST
-        for (case, size), trials in self._with_cheapest_sinks(self.ours, cases):
+        sent = self.runs * (self.bursts + WARM_UP_BURSTS) * rig.BURST
+        for case, trials in self._with_cheapest_sinks(self.ours, cases):
             before = [each.passed_to_tc() for each in self.ours]
-            found = self.compare(trials, case=case, size=size)
+            found = self.compare(trials, case=case)
             rows += [{**row, "share_by_tc": round((each.passed_to_tc() - count) / sent, 4)}
                      for row, each, count in zip(found, self.ours, before)]
         return rows
@@ -232,7 +254,8 @@ class Session:
 
     def groups(self):
         """One group in a nearly empty table, and then each packet to another of 100,000."""
-        first = OWN_CORE + 1
+        # Clear of the other groups' places among the shortcuts, which would slow the one group.
+        first = OWN_CORE + 100
 
         def spread(count):
             with self.varying(self.ours, "group", count), self.all_by_xdp():
@@ -250,14 +273,15 @@ class Session:
 
     def _report_groups(self, contender, first, count):
         """A host's kernel is slow to join so many, so its reports are made here, in windows."""
-        step, window = self.family.groups_per_report, 50 * self.family.groups_per_report
         pin = contender.router.daemon.pin_dir / f"groups_{self.family.name}"
-        for start in range(first, first + count, window):
-            end = min(start + window, first + count)
-            for number in range(start, end, step):
-                self.family.report(contender.ends[0], self.family.group(number),
-                                   min(step, end - number))
-            last = self.family.pack(self.family.group(end - 1))
+        end = contender.ends[0]
+        sock = end.node.socket(socket.AF_PACKET, socket.SOCK_RAW)
+        window = REPORTS_AT_ONCE * self.family.membership.groups_per_report
+        for start in range(0, count, window):
+            groups = self.family.groups(first + start, min(window, count - start))
+            for frame in self.family.reports(end, groups):
+                sock.sendto(frame, (end.name, self.family.ethertype))
+            last = self.family.pack(groups[-1])
             wait_equal(lambda: rig.has_key(pin, last), True, "the last group's entry")
 
 
@@ -271,12 +295,13 @@ def machine():
             "cpus": os.cpu_count(), "load": round(os.getloadavg()[0], 1)}
 
 
-def run(family, sections, names, runs, bursts):
+def run(family, sections, names, effort):
     with contextlib.ExitStack() as stack:
-        session = Session(stack, family, names, runs, bursts)
+        session = Session(stack, family, names, effort)
         found = {}
         for name in SECTIONS:
             if name in sections and (session.ours or name == "replication"):
-                print(f"  {name}", flush=True)
+                print(f"  {family.name} {name}", flush=True)
                 found[name] = getattr(session, name)()
-        return {"machine": machine(), "runs": runs, "packets": bursts * rig.BURST, **found}
+        return {"machine": machine(), "runs": effort.runs, "packets": effort.bursts * rig.BURST,
+                **found}

@@ -14,7 +14,7 @@ from cbtnet import IPV4, Network, converge, wait_until
 from cbtnet.clock import FAST_TIMERS
 from cbtnet.outage import measure_outage
 from contenders import CbtdXdp
-from frames import FAMILY
+from frames import FAMILIES
 from rig import BURST
 
 RUNS = 3
@@ -202,7 +202,7 @@ def under_load(net, load):
 
 
 def packet_load():
-    with CbtdXdp(FAMILY, width=4) as rig:
+    with CbtdXdp(FAMILIES["ipv4"], width=4) as rig:
         def flood():
             frame, bursts, packets = rig.multicast(4, 64), 256, 0
             end = time.monotonic() + LOAD_SECONDS
@@ -215,9 +215,10 @@ def packet_load():
 
 
 def join_load():
-    with control_rig.row_of_routers({"holdtime": FAST_TIMERS["holdtime"]}) as row:
+    with control_rig.row_of_routers(FAMILIES["ipv4"],
+                                    {"holdtime": FAST_TIMERS["holdtime"]}) as row:
         def burst():
-            groups = control_rig.groups_from(1, JOINS)
+            groups = row.family.groups(1, JOINS)
             row.join(groups)
             time.sleep(LOAD_SECONDS)
             row.check_delivery(groups)

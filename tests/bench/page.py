@@ -15,19 +15,25 @@ BLOCK = re.compile(r"(<!-- bench:(\w+) -->\n).*?(<!-- /bench -->)", re.DOTALL)
 
 
 def headline(results):
-    def times(contender, counts, rival="ipmr", part="instructions"):
-        ratios = [tables.cost(results, rival, count, part)
-                  / tables.cost(results, contender, count, part) for count in counts]
-        return " to ".join(dict.fromkeys(f"{pick(ratios):.1f}" for pick in (min, max)))
+    families = [tables.of_family(results, family) for family in tables.FAMILIES]
 
-    join = results["control"]["large"]["join"]
+    def times(contender, counts, rival="ipmr", part="instructions"):
+        def span(found):
+            ratios = [tables.cost(found, rival, count, part)
+                      / tables.cost(found, contender, count, part) for count in counts]
+            return " to ".join(dict.fromkeys(f"{pick(ratios):.1f}" for pick in (min, max)))
+
+        return "{} ({})".format(*map(span, families))
+
+    joins = [found["control"]["large"]["join"] for found in families]
     lines = [
         f"XDP forwards a packet in {times('cbtd-xdp', [1])} times fewer instructions than the "
         f"kernel's ipmr to one output, and {times('cbtd-xdp', [2, 4, 8, 16])} times fewer to 2 to "
         f"16. TC takes {times('cbtd-tc', [1, 2, 4, 8, 16])} times fewer.",
         f"In CPU time, XDP has {times('cbtd-xdp', [4], 'bridge', 'host')} times the kernel "
         "bridge's rate at 4 outputs.",
-        f"{join['groups']:,} groups join over three hops in {join['seconds']:.1f} s.",
+        f"{joins[0]['groups']:,} groups join over three hops in {joins[0]['seconds']:.1f} "
+        f"({joins[1]['seconds']:.1f}) s.",
     ]
     return "\n".join(textwrap.fill(line, 100, initial_indent="- ", subsequent_indent="  ")
                      for line in lines)

@@ -3,7 +3,9 @@
 #include <linux/if_ether.h>
 #include <linux/in.h>
 #include <linux/ip.h>
+#include <linux/ipv6.h>
 #include <linux/pkt_cls.h>
+#include <linux/udp.h>
 
 #include <bpf/bpf_endian.h>
 #include <bpf/bpf_helpers.h>
@@ -38,16 +40,30 @@ DEVMAP(outputs_2, 2);
 DEVMAP(outputs_4, 4);
 DEVMAP(outputs_8, 8);
 DEVMAP(outputs_16, 16);
-MAP(routes, HASH, 64, __be32, struct route);
+MAP(routes_ipv4, HASH, 64, __be32, struct route);
+MAP(routes_ipv6, HASH, 64, struct in6_addr, struct route);
 MAP(macs, ARRAY, RIG_DEVICES, __u32, struct mac);
 
 struct rig_shared shared;
+/* There is a build for each family, so that neither pays for the other. */
+#ifndef RIG_IP_VERSION
+#define RIG_IP_VERSION 4
+#endif
+static const int is_ipv6 = RIG_IP_VERSION == 6;
 
 INLINE struct iphdr *ipv4_of(struct ethhdr *frame, const void *end)
 {
     struct iphdr *ip = (struct iphdr *)(frame + 1);
 
-    return (void *)(ip + 1) <= end && frame->h_proto == bpf_htons(ETH_P_IP) ? ip : NULL;
+    return !is_ipv6 && (void *)(ip + 1) <= end && frame->h_proto == bpf_htons(ETH_P_IP) ? ip : NULL;
+}
+
+INLINE struct ipv6hdr *ipv6_of(struct ethhdr *frame, const void *end)
+{
+    struct ipv6hdr *ip = (struct ipv6hdr *)(frame + 1);
+
+    return is_ipv6 && (void *)(ip + 1) <= end && frame->h_proto == bpf_htons(ETH_P_IPV6) ? ip
+                                                                                         : NULL;
 }
 
 /* One frame from a packet socket becomes a batch of XDP frames, as a NIC delivers them. */
@@ -57,24 +73,32 @@ int generate(void *context __attribute__((unused)))
     return (int)bpf_redirect_map(&burst, 0, BPF_F_BROADCAST);
 }
 
+INLINE void advance(__be32 *word, __sum16 *checksum)
+{
+    __be32 changed = bpf_htonl(bpf_ntohl(*word) + shared.position);
+    __u64 sum = (__u64)(__u16) ~*checksum + ~*word + changed;
+
+    for (int fold = 0; fold < 4; fold++)
+        sum = (sum & 0xffff) + (sum >> 16);
+    *checksum = ~sum;
+    *word = changed;
+    shared.position = (shared.position + RIG_STRIDE) % shared.addresses;
+}
+
 /* Gives each frame of a batch another address. */
 SEC("xdp/devmap")
 int vary(struct xdp_md *context)
 {
     struct iphdr *ip = ipv4_of(DATA(context), END(context));
+    struct ipv6hdr *ip6 = ipv6_of(DATA(context), END(context));
 
-    if (!ip)
+    if (ip)
+        advance(shared.vary_source ? &ip->saddr : &ip->daddr, &ip->check);
+    else if (ip6 && (void *)(ip6 + 1) + sizeof(struct udphdr) <= END(context))
+        advance(&(shared.vary_source ? &ip6->saddr : &ip6->daddr)->in6_u.u6_addr32[3],
+                &((struct udphdr *)(ip6 + 1))->check);
+    else
         return XDP_DROP;
-
-    __be32 *address = shared.vary_source ? &ip->saddr : &ip->daddr;
-    __be32 changed = bpf_htonl(bpf_ntohl(*address) + shared.position);
-    __u64 sum = (__u64)(__u16)~ip->check + ~*address + changed;
-
-    for (int fold = 0; fold < 4; fold++)
-        sum = (sum & 0xffff) + (sum >> 16);
-    ip->check = ~sum;
-    *address = changed;
-    shared.position = (shared.position + RIG_STRIDE) % shared.addresses;
     return XDP_PASS;
 }
 
@@ -82,8 +106,10 @@ int vary(struct xdp_md *context)
 INLINE int consume(struct ethhdr *frame, const void *end, __u32 ifindex)
 {
     const struct iphdr *ip = ipv4_of(frame, end);
+    const struct ipv6hdr *ip6 = ipv6_of(frame, end);
 
-    if (!ip || (ip->protocol != IPPROTO_UDP && ip->protocol != IPPROTO_IPIP))
+    if (!(ip && (ip->protocol == IPPROTO_UDP || ip->protocol == IPPROTO_IPIP)) &&
+        !(ip6 && (ip6->nexthdr == IPPROTO_UDP || ip6->nexthdr == IPPROTO_IPV6)))
         return 0;
     shared.arrived[ifindex % RIG_DEVICES]++;
     return 1;
@@ -113,8 +139,7 @@ int empty_tc(void *context __attribute__((unused)))
     return TC_ACT_UNSPEC;
 }
 
-/* All that a bare forwarder does: a lookup, a TTL decrement, and then a MAC rewrite. */
-INLINE const struct route *look_up(struct ethhdr *frame, const void *end)
+INLINE const struct route *look_up_ipv4(struct ethhdr *frame, const void *end)
 {
     struct iphdr *ip = ipv4_of(frame, end);
 
@@ -122,7 +147,7 @@ INLINE const struct route *look_up(struct ethhdr *frame, const void *end)
         return NULL;
 
     __be32 group = ip->daddr;
-    const struct route *route = bpf_map_lookup_elem(&routes, &group);
+    const struct route *route = bpf_map_lookup_elem(&routes_ipv4, &group);
     __u32 sum = ip->check + bpf_htons(0x0100);
 
     if (route) {
@@ -130,6 +155,22 @@ INLINE const struct route *look_up(struct ethhdr *frame, const void *end)
         ip->ttl--;
     }
     return route;
+}
+
+INLINE const struct route *look_up_ipv6(struct ethhdr *frame, const void *end)
+{
+    struct ipv6hdr *ip = ipv6_of(frame, end);
+    const struct route *route = ip ? bpf_map_lookup_elem(&routes_ipv6, &ip->daddr) : NULL;
+
+    if (route)
+        ip->hop_limit--;
+    return route;
+}
+
+/* All that a bare forwarder does: a lookup, a TTL decrement, and then a MAC rewrite. */
+INLINE const struct route *look_up(struct ethhdr *frame, const void *end)
+{
+    return is_ipv6 ? look_up_ipv6(frame, end) : look_up_ipv4(frame, end);
 }
 
 INLINE void set_source(struct ethhdr *frame, const void *end, __u32 ifindex)

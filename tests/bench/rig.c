@@ -2,12 +2,14 @@
  * The timed loop, and the libbpf calls that take structures. rig.py loads this as a library.
  *
  * On veths a packet's whole journey runs in softirqs before send() returns, so the sending thread's
- * CPU time holds generator, forwarder and sinks. A burst that the kernel hands to ksoftirqd is
- * waited for and counted, but left out of the timing.
+ * CPU time holds generator, forwarder and sinks. A disturbed burst is waited for and counted, but
+ * left out of the timing: a timer tick adds work that is not the packets', and a switch of thread
+ * can hide work that is, which ksoftirqd then does.
  */
 #include <bpf/bpf.h>
 #include <bpf/libbpf.h>
 #include <errno.h>
+#include <sys/resource.h>
 #include <sys/socket.h>
 #include <time.h>
 #include <unistd.h>
@@ -16,13 +18,49 @@
 
 #define NAP_MICROSECONDS 200
 #define MAX_NAPS 5000
+#define NEGLIGIBLE_PART 200
 
-static __u64 cpu_time(void)
+struct moment {
+    __u64 last_tick, switches, wall, cpu;
+};
+
+static __u64 read_clock(clockid_t clock)
 {
     struct timespec now;
 
-    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &now);
+    clock_gettime(clock, &now);
     return now.tv_sec * 1000000000ULL + now.tv_nsec;
+}
+
+static struct moment now(void)
+{
+    struct moment moment;
+    struct rusage usage;
+
+    moment.last_tick = read_clock(CLOCK_MONOTONIC_COARSE);
+    getrusage(RUSAGE_THREAD, &usage);
+    moment.switches = usage.ru_nvcsw + usage.ru_nivcsw;
+    moment.wall = read_clock(CLOCK_MONOTONIC);
+    moment.cpu = read_clock(CLOCK_THREAD_CPUTIME_ID);
+    return moment;
+}
+
+/* After a long burst ksoftirqd is woken, even if it then finds nothing to do. */
+static bool was_disturbed(const struct moment *start, const struct moment *end)
+{
+    __u64 own = end->cpu - start->cpu;
+
+    return end->last_tick != start->last_tick ||
+           (end->switches != start->switches &&
+            end->wall - start->wall > own + own / NEGLIGIBLE_PART);
+}
+
+static void wait_for_tick(void)
+{
+    __u64 last = read_clock(CLOCK_MONOTONIC_COARSE);
+
+    while (read_clock(CLOCK_MONOTONIC_COARSE) == last)
+        usleep(NAP_MICROSECONDS);
 }
 
 static __u64 arrivals(const volatile struct rig_shared *shared)
@@ -34,33 +72,36 @@ static __u64 arrivals(const volatile struct rig_shared *shared)
     return sum;
 }
 
-/* Returns how many bursts were timed, or a negative errno. Stops at one that stays incomplete. */
-int rig_send(int sock, const void *frame, int size, int bursts, int outputs,
+/*
+ * Sets each undisturbed burst's nanoseconds. A paced burst starts just after a tick, so that a long
+ * one can end before the next. Stops at one that stays incomplete. Returns 0, or a negative errno.
+ */
+int rig_send(int sock, const void *frame, int size, int bursts, int outputs, bool is_paced,
              const struct rig_shared *shared, __u64 *nanoseconds)
 {
     __u64 expected = arrivals(shared);
-    int timed = 0;
 
     for (int burst = 0; burst < bursts; burst++) {
-        __u64 start = cpu_time();
+        if (is_paced)
+            wait_for_tick();
+
+        struct moment start = now();
 
         if (send(sock, frame, size, 0) < 0)
             return -errno;
 
-        __u64 spent = cpu_time() - start;
+        struct moment end = now();
 
         expected += (__u64)RIG_BURST * outputs;
-        if (arrivals(shared) >= expected) {
-            *nanoseconds += spent;
-            timed++;
-        }
+        if (arrivals(shared) >= expected && !was_disturbed(&start, &end))
+            nanoseconds[burst] = end.cpu - start.cpu;
         for (int naps = 0; arrivals(shared) < expected; naps++) {
             if (naps == MAX_NAPS)
-                return timed;
+                return 0;
             usleep(NAP_MICROSECONDS);
         }
     }
-    return timed;
+    return 0;
 }
 
 int rig_attach_tc(int ifindex, int program)

@@ -64,9 +64,9 @@ def read_keys(path):
 
 
 class Rig:
-    def __init__(self):
+    def __init__(self, family):
         self._object = ctypes.c_void_p(
-            call("bpf_object__open_file", bytes(FOLDER / "rig.bpf.o"), None))
+            call("bpf_object__open_file", bytes(FOLDER / f"rig-{family.name}.bpf.o"), None))
         call("bpf_object__load", self._object)
         self.shared = Shared.from_buffer(mmap.mmap(self._map(".bss"), mmap.PAGESIZE))
 
@@ -100,11 +100,11 @@ class Rig:
         with interface.node.entered():
             call("rig_attach_tc", interface.index, self.program(program))
 
-    def send(self, sock, frame, bursts, outputs):
-        """Returns (bursts timed, their nanoseconds, {ifindex modulo DEVICES: packets arrived})."""
-        nanoseconds = ctypes.c_uint64()
+    def send(self, sock, frame, bursts, outputs, paced):
+        """Returns (each undisturbed burst's nanoseconds, {ifindex modulo DEVICES: packets})."""
+        nanoseconds = (ctypes.c_uint64 * bursts)()
         self.shared.arrived[:] = [0] * DEVICES
-        timed = call("rig_send", sock.fileno(), frame, len(frame), bursts, outputs,
-                     ctypes.byref(self.shared), ctypes.byref(nanoseconds))
-        return timed, nanoseconds.value, {
+        call("rig_send", sock.fileno(), frame, len(frame), bursts, outputs, paced,
+             ctypes.byref(self.shared), nanoseconds)
+        return [each for each in nanoseconds if each], {
             device: count for device, count in enumerate(self.shared.arrived[:]) if count}

@@ -1,16 +1,24 @@
-"""The benchmark's results as Markdown tables, for the terminal and for the manual alike."""
+"""The benchmark's results as Markdown tables, for the terminal and for the manual alike.
+
+Results are keyed by part and then by family.
+"""
+import json
+import pathlib
 import statistics
 
 import control
 
+FAMILIES = {"ipv4": "IPv4", "ipv6": "IPv6"}
 NAMES = {"cbtd-xdp": "cbtd XDP", "cbtd-tc": "cbtd TC", "ipmr": "ipmr", "bridge": "Bridge",
          "bare-xdp": "Bare XDP", "bare-tc": "Bare TC", "plain": "No program"}
-UNITS = {"instructions": "guest instructions", "kvm": "ns in the guest", "host": "ns on the host"}
+UNITS = {"instructions": "instructions", "kvm": "ns, guest", "host": "ns, host"}
 CASES = {"local-sender": "Sender on the link, no tunnel", "encapsulate": "Encapsulation",
-         "decapsulate": "Decapsulation", "program": "Added by the program alone",
-         "egress": "Added by the egress program alone", "routed": "A routed packet's whole path"}
+         "decapsulate": "Decapsulation", "program": "The program alone",
+         "egress": "The egress program alone", "routed": "A routed packet's whole path"}
 OURS = ("cbtd-xdp", "cbtd-tc")
 SMALL = 64
+# The counts of a cbtd that has native IPv4 and IP-in-IP alone.
+BASELINE = pathlib.Path(__file__).with_name("baseline.json")
 
 
 def markdown(rows):
@@ -20,8 +28,19 @@ def markdown(rows):
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def of_family(results, family):
+    return {part: found[family] for part, found in results.items() if family in found}
+
+
+def measured(results, part, section):
+    """Yields (family, row)."""
+    for family in FAMILIES:
+        for row in results.get(part, {}).get(family, {}).get(section, ()):
+            yield family, row
+
+
 def find(results, part, section, contender, **labels):
-    """Raises KeyError for what was not measured."""
+    """Looks in one family's results. Raises KeyError for what was not measured."""
     for row in results[part][section]:
         if row["contender"] == contender and labels.items() <= row.items():
             return row
@@ -36,37 +55,43 @@ def cell(row):
     return f"{row['median']:,.0f} ±{(row['quartiles'][1] - row['quartiles'][0]) / 2:,.0f}"
 
 
+def pivot(heading, cells):
+    """A table from (the first cells of its line, its column's name, text) for each cell."""
+    lines, columns = {}, {}
+    for line, column, text in cells:
+        lines.setdefault(tuple(line), {})[column] = text
+        columns[column] = None
+    return lines and markdown([[*heading, *columns], *(
+        [*line, *(texts.get(column, "") for column in columns)] for line, texts in lines.items())])
+
+
 def grid(results, parts, section, heading, label, show=cell):
-    """A line for each label and part, and a column for each contender."""
-    lines = {}
-    for part in parts:
-        for row in results.get(part, {}).get(section, ()):
-            key = (*label(row), *([UNITS[part]] if len(parts) > 1 else []))
-            lines.setdefault(key, {})[row["contender"]] = show(row)
-    columns = [name for name in NAMES if any(name in line for line in lines.values())]
-    return lines and markdown(
-        [[*heading, *(["Unit"] if len(parts) > 1 else []), *(NAMES[name] for name in columns)],
-         *([*key, *(line.get(name, "") for name in columns)] for key, line in lines.items())])
+    """A line for each label and part, and a column for each family's contenders."""
+    return pivot([heading, *(["Unit"] if len(parts) > 1 else [])], (
+        ([label(row), *([UNITS[part]] if len(parts) > 1 else [])],
+         f"{FAMILIES[family]} {NAMES[row['contender']].removeprefix('cbtd ')}", show(row))
+        for part in parts for family, row in measured(results, part, section)))
 
 
 def replication(results, part):
-    return grid(results, [part], "replication", ["Bytes", "Outputs"],
-                lambda row: (f"{row['size']:,}", str(row["outputs"])))
+    return pivot(["Family", "Bytes", "Outputs"], (
+        ([FAMILIES[family], f"{row['size']:,}", str(row["outputs"])], NAMES[row["contender"]],
+         cell(row)) for family, row in measured(results, part, "replication")))
 
 
 def machines(results):
     rows = []
     for part, unit in UNITS.items():
-        if part in results:
-            found, machine = results[part], results[part]["machine"]
-            rows.append([unit, f"{machine['cpus']} × {machine['cpu']}", machine["kernel"],
-                         f"{found['runs']} of {found['packets']:,} packets",
+        for family, found in results.get(part, {}).items():
+            machine = found["machine"]
+            rows.append([f"{FAMILIES[family]} {unit}", f"{machine['cpus']} × {machine['cpu']}",
+                         machine["kernel"], f"{found['runs']} of {found['packets']:,} packets",
                          "" if part == "instructions" else str(machine["load"])])
-    return rows and markdown([["Figures in", "CPU", "Linux", "Runs", "Load average"], *rows])
+    return rows and markdown([["Figures", "CPU", "Linux", "Runs", "Load average"], *rows])
 
 
-def packet_targets(results):
-    """Yields (what, measured, target, whether it is met) for each target that was measured."""
+def packet_targets(results, baseline):
+    """Yields (what, measured, target, whether it is met) for what one family's results hold."""
     def fewer(contender, outputs, factor, rival="ipmr", part="instructions"):
         ratios = [cost(results, rival, count, part) / cost(results, contender, count, part)
                   for count in outputs]
@@ -88,7 +113,7 @@ def packet_targets(results):
         return ", ".join(f"{each:.0f}" for each in added), "50", max(added) <= 50
 
     def tunnel():
-        rows = [find(results, "instructions", "tunnel", "cbtd-xdp", case=case, size=SMALL)
+        rows = [find(results, "instructions", "tunnel", "cbtd-xdp", case=case)
                 for case in ("encapsulate", "decapsulate")]
         shares = [1 - row["share_by_tc"] for row in rows]
         return ", ".join(f"{share:.1%}" for share in shares), "on XDP (95%)", min(shares) >= 0.95
@@ -101,6 +126,15 @@ def packet_targets(results):
         text, _, met = within(1, [(max(each), min(each)) for each in costs])
         return (f"{text}; state {'differs' if len(states) > 1 else 'the same'}", "the same (1%)",
                 met and len(states) == 1)
+
+    def growth(name):
+        return within(3, [(cost(results, name, count), cost(baseline, name, count))
+                          for count in (1, *several)])
+
+    def tunnel_growth():
+        return within(3, [[find(each, "instructions", "tunnel", name, case=case)["median"]
+                           for each in (results, baseline)]
+                          for name in OURS for case in ("encapsulate", "decapsulate")])
 
     several = (2, 4, 8, 16)
     targets = {
@@ -116,6 +150,9 @@ def packet_targets(results):
         "100,000 groups: over one group, XDP and TC": lambda: within(20, [
             medians("groups", name, "groups", (100000, 1)) for name in OURS]),
         "1 to 10,000 senders: change, XDP and TC": senders,
+        "XDP, 1, 2, 4, 8, 16 outputs: over the baseline": lambda: growth("cbtd-xdp"),
+        "TC, 1, 2, 4, 8, 16 outputs: over the baseline": lambda: growth("cbtd-tc"),
+        "Into and out of a tunnel, XDP and TC: over the baseline": tunnel_growth,
     }
     for what, judge in targets.items():
         try:
@@ -124,19 +161,37 @@ def packet_targets(results):
             continue
 
 
-def verdicts(heading, rows):
-    rows = [[*row, "met" if met else "**missed**"] for *row, met in rows]
-    return rows and markdown([[heading, "Measured", "Target", ""], *rows])
+def verdicts(results, heading, judge):
+    """`judge` gives a family's rows of (what, measured, target, whether it is met)."""
+    return pivot([heading, "Target"], (
+        ([what, target], title, text if met else f"**{text}: missed**")
+        for family, title in FAMILIES.items()
+        for what, text, target, met in judge(family, of_family(results, family))))
+
+
+def targets(results):
+    baseline = json.loads(BASELINE.read_text())
+    return verdicts(results, f"{SMALL}-byte frames, in instructions unless marked",
+                    lambda family, found: packet_targets(found, of_family(baseline, family)))
+
+
+def control_plane(results):
+    loads = [part["load_average"] for found in results.get("control", {}).values()
+             for part in found.values()]
+    table = verdicts(results, "Measure",
+                     lambda _, found: control.verdicts(found.get("control", {})))
+    return table and f"{table}\n\nThe machine's load average was at most {max(loads):.1f}."
 
 
 def ratios(results):
-    rows = results.get("instructions", {}).get("replication", ())
-    ipmr = {row["outputs"]: row["median"] for row in rows
-            if (row["contender"], row["size"]) == ("ipmr", SMALL)}
-    rivals = [row for row in rows if ipmr and row["size"] == SMALL and row["contender"] != "ipmr"]
-    return grid({"instructions": {"ratios": rivals}}, ["instructions"], "ratios", ["Outputs"],
-                lambda row: [str(row["outputs"])],
-                lambda row: f"{ipmr[row['outputs']] / row['median']:.2f}×")
+    rows = [(family, row) for family, row in measured(results, "instructions", "replication")
+            if row["size"] == SMALL]
+    ipmr = {(family, row["outputs"]): row["median"] for family, row in rows
+            if row["contender"] == "ipmr"}
+    return ipmr and pivot(["Family", "Outputs"], (
+        ([FAMILIES[family], str(row["outputs"])], NAMES[row["contender"]],
+         f"{ipmr[family, row['outputs']] / row['median']:.2f}×")
+        for family, row in rows if row["contender"] != "ipmr"))
 
 
 def state(row):
@@ -164,27 +219,27 @@ def render(results):
     """{name: (title, table)} for all that was measured."""
     parts = list(UNITS)
 
-    def senders(row):
-        return [f"{row['senders']:,}"]
+    def case(row):
+        return CASES[row["case"]]
 
+    def senders(row):
+        return f"{row['senders']:,}"
+
+    outage = results.get("outage", {}).get("ipv4")
     tables = {
         "machines": ("Machines", machines(results)),
-        **{part: (f"Replication, {unit} for each packet", replication(results, part))
+        **{part: (f"Replication, for each packet ({unit})", replication(results, part))
            for part, unit in UNITS.items()},
         "ratios": ("Times fewer instructions than ipmr", ratios(results)),
-        "unicast": ("Unicast passing through", grid(
-            results, parts, "unicast", ["Cost"], lambda row: [CASES[row["case"]]])),
-        "tunnel": ("Tunnels", grid(results, parts, "tunnel", ["Path", "Bytes"],
-                                   lambda row: [CASES[row["case"]], f"{row['size']:,}"])),
-        "groups": ("Many groups", grid(results, parts, "groups", ["Groups"],
-                                       lambda row: [f"{row['groups']:,}"])),
-        "senders": ("Many senders", grid(results, parts, "senders", ["Senders"], senders)),
+        "unicast": ("Unicast passing through", grid(results, parts, "unicast", "Cost", case)),
+        "tunnel": ("Tunnels", grid(results, parts, "tunnel", "Path", case)),
+        "groups": ("Many groups", grid(results, parts, "groups", "Groups",
+                                       lambda row: f"{row['groups']:,}")),
+        "senders": ("Many senders", grid(results, parts, "senders", "Senders", senders)),
         "state": ("Kernel entries for their group", grid(
-            results, ["instructions"], "senders", ["Senders"], senders, state)),
-        "control": ("Control plane", "control" in results and
-                    f"```\n{control.table(results['control'])}\n```"),
-        "outage": ("Outages", "outage" in results and outages(results["outage"])),
-        "targets": ("Targets", verdicts("64-byte frames, in instructions unless marked",
-                                        packet_targets(results))),
+            results, ["instructions"], "senders", "Senders", senders, state)),
+        "control": ("Control plane", control_plane(results)),
+        "outage": ("Outages", outage and outages(outage)),
+        "targets": ("Targets", targets(results)),
     }
     return {name: entry for name, entry in tables.items() if entry[1]}

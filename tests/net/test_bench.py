@@ -10,21 +10,20 @@ sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "bench"))
 import page  # noqa: E402
 import tables  # noqa: E402
 from contenders import CbtdTc, Miscount  # noqa: E402
-from frames import FAMILY  # noqa: E402
+from frames import FAMILIES  # noqa: E402
 
 
-def test_a_stray_or_missing_packet_fails_the_benchmark():
-    with CbtdTc(FAMILY, width=2) as router:
+def test_a_stray_or_missing_packet_fails_the_benchmark(family):
+    with CbtdTc(FAMILIES[family.name], width=2) as router:
         frame = router.multicast(2, 64)
         router.cost(frame, 2, bursts=3)
         with pytest.raises(Miscount):
             router.cost(frame, 1, bursts=3)
 
-        # The last of these senders has a multicast address, so the router refuses its packet.
-        router.source = "223.255.255.225"
-        router.vary("source", 32)
-        with pytest.raises(Miscount, match=r"counted {\d+: 31, \d+: 31}"):
-            router.cost(router.multicast(2, 64), 2, bursts=1)
+        # Of the 32 groups from this one on, no other has a tree.
+        router.vary("group", 32)
+        with pytest.raises(Miscount, match=r"counted {\d+: 1, \d+: 1}"):
+            router.cost(frame, 2, bursts=1)
 
 
 def test_the_manual_matches_the_results():
@@ -36,5 +35,14 @@ def test_the_manual_matches_the_results():
 def test_a_target_is_judged_before_rounding(ours, met):
     rows = [{"contender": name, "size": 64, "outputs": 1, "median": median}
             for name, median in (("cbtd-xdp", ours), ("ipmr", 7000))]
-    (_, measured, _, verdict), = tables.packet_targets({"instructions": {"replication": rows}})
+    results = {"instructions": {"replication": rows}}
+    (_, measured, _, verdict), = tables.packet_targets(results, baseline={})
     assert (measured, verdict) == ("7.00×", met)
+
+
+@pytest.mark.parametrize("growth, verdict", [(1.029, "+2.9% "), (1.031, "+3.1%: missed")])
+def test_ipv4_alone_is_held_to_the_baseline(growth, verdict):
+    baseline = json.loads(tables.BASELINE.read_text())["instructions"]["ipv4"]["replication"]
+    grown = {"replication": [{**row, "median": row["median"] * growth} for row in baseline]}
+    *_, line = tables.targets({"instructions": {"ipv4": grown, "ipv6": grown}}).splitlines()
+    assert line.count(verdict) == 1
