@@ -27,7 +27,9 @@ def test_snooping_switch_finds_a_dr_that_is_not_the_querier(net, group):
     def has_one_dr():
         assert lan.drs() == [dr]
 
-    # A switch floods 224.0.0.15, but not IPv6's group of CBT routers (RFC 4541 section 3).
+    # On this port it acts as a switch without router discovery. That floods 224.0.0.15, but sends
+    # IPv6's group of CBT routers only to those who report it (RFC 4541 sections 2.1.2 and 3).
+    net.switch.ip(f"link set {late.on(lan).port} type bridge_slave mcast_router 0")
     with Stream(sender, [receiver]):
         late.start()
         hold(has_one_dr, 3 * TIMERS["holdtime"])

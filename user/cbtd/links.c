@@ -122,6 +122,17 @@ static enum log_level level_for(const struct instance *instance)
     return instance_is_shown(instance) ? LOG_LEVEL_INFO : LOG_LEVEL_DEBUG;
 }
 
+/* A snooping switch floods 224.0.0.15, but no IPv6 group besides ff02::1 (RFC 4541 section 3). */
+static bool set_all_routers_member(struct instance *instance, const struct link *link,
+                                   bool is_member)
+{
+    struct daemon *daemon = instance->daemon;
+
+    return instance->family != FAMILY_IPV6 ||
+           sockets_set_member(daemon->sockets, link->id, link->ifindex,
+                              &daemon->config->all_routers, is_member) == 0;
+}
+
 static void deactivate(struct instance *instance, struct link *link, const char *why)
 {
     if (!link->families[instance->family].active)
@@ -133,6 +144,7 @@ static void deactivate(struct instance *instance, struct link *link, const char 
     link->families[instance->family].active = false;
     link->since = clock_now();
     router_remove_link(instance->router, clock_now(), link->id);
+    set_all_routers_member(instance, link, false);
     explicit_bzero(&link->families[instance->family].config.ring, sizeof(struct key_ring));
 }
 
@@ -344,6 +356,8 @@ static bool activate(struct instance *instance, struct link *link, const struct 
 
     if (!link_describe(device, links_statement(daemon, device), instance->family, &config))
         return true;
+    if (!state->active && !set_all_routers_member(instance, link, true))
+        return false;
     config_key_ring(daemon->config, links_statement(daemon, device), &config.ring);
     if (state->active && memcmp(&config, &state->config, sizeof(config)) == 0) {
         explicit_bzero(&config.ring, sizeof(config.ring));

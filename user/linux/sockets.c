@@ -20,6 +20,7 @@
 #include <netinet/ip.h>
 #include <netinet/ip6.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "linux/ip_decode.h"
@@ -30,6 +31,7 @@
 
 enum {
     BATCH = 8,
+    JOINS_PER_SOCKET = 64, /* well within a socket's default option memory */
     /* Limits, not allocations: they hold the burst of joins for 100,000 groups. */
     RECEIVE_BUFFER = 64 << 20,
     SEND_BUFFER = 16 << 20,
@@ -40,6 +42,7 @@ struct sockets {
         int receiver; /* all are -1 if the family is not routed */
         int senders[CONTROL_MEMBERSHIP + 1];
     } families[FAMILY_COUNT];
+    int members[CBT_MAX_LINKS / JOINS_PER_SOCKET]; /* by link; opened when first needed */
     struct admit_bpf *filter;
     uint8_t buffers[BATCH][sizeof(struct ip6_hdr) + IP_MAXPACKET];
 };
@@ -144,6 +147,7 @@ struct sockets *sockets_open(const bool families[FAMILY_COUNT])
         return NULL;
     for (enum family family = 0; family < FAMILY_COUNT; family++)
         sockets->families[family] = (struct family_sockets){-1, {-1, -1}};
+    memset(sockets->members, -1, sizeof(sockets->members));
     sockets->filter = admit_bpf__open_and_load();
     if (sockets->filter &&
         (!families[FAMILY_IPV4] || open_ipv4(&sockets->families[FAMILY_IPV4], sockets->filter)) &&
@@ -172,6 +176,8 @@ void sockets_close(struct sockets *sockets)
         close_if_open(sockets->families[family].senders[CONTROL_CBT]);
         close_if_open(sockets->families[family].senders[CONTROL_MEMBERSHIP]);
     }
+    for (size_t i = 0; i < CBT_MAX_LINKS / JOINS_PER_SOCKET; i++)
+        close_if_open(sockets->members[i]);
     admit_bpf__destroy(sockets->filter);
     free(sockets);
 }
@@ -197,6 +203,19 @@ int sockets_hold_multicast(struct sockets *sockets, int ifindex)
 void sockets_release_multicast(struct sockets *sockets, int ifindex)
 {
     change_membership(sockets, PACKET_DROP_MEMBERSHIP, ifindex);
+}
+
+int sockets_set_member(struct sockets *sockets, link_id link, int ifindex, const struct addr *group,
+                       bool is_member)
+{
+    struct ipv6_mreq request = {.ipv6mr_interface = (unsigned)ifindex};
+    int option = is_member ? IPV6_JOIN_GROUP : IPV6_LEAVE_GROUP;
+    int *fd = &sockets->members[link / JOINS_PER_SOCKET];
+
+    memcpy(&request.ipv6mr_multiaddr, group->bytes, sizeof(group->bytes));
+    if (*fd < 0)
+        *fd = socket(AF_INET6, SOCK_DGRAM | SOCK_CLOEXEC, 0);
+    return *fd < 0 || setsockopt(*fd, IPPROTO_IPV6, option, &request, sizeof(request)) ? -errno : 0;
 }
 
 static bool receive_batch(struct sockets *sockets, enum family family, sockets_handler *handler,

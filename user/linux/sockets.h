@@ -21,6 +21,9 @@ int sockets_fd(const struct sockets *sockets, enum family family);
 /* Makes an interface take all multicast until released or closed. Returns 0 or a negative errno. */
 int sockets_hold_multicast(struct sockets *sockets, int ifindex);
 void sockets_release_multicast(struct sockets *sockets, int ifindex);
+/* Has the kernel join or leave an IPv6 group, and so report it. Returns 0 or a negative errno. */
+int sockets_set_member(struct sockets *sockets, link_id link, int ifindex, const struct addr *group,
+                       bool is_member);
 
 /* Reads one small batch of each family, and says whether more may be waiting. */
 bool sockets_receive(struct sockets *sockets, sockets_handler *handler, void *context);
