@@ -105,6 +105,46 @@ static void each_statement_sets_its_fields(void **state)
     assert_int_equal(config.max_groups, 9);
 }
 
+static void a_neighbor_has_options_and_the_routers_encapsulation(void **state)
+{
+    static const char text[] =
+        "neighbor 192.0.2.1 encap ipip source 192.0.2.2 reaches 10.0.0.0/8 reaches 10.1.0.0/16 "
+        "threshold 3 boundary 239.0.0.0/8 max-groups 5 key 1\n";
+    struct addr near = ip("10.1.0.1"), far = ip("10.2.0.1"), outside = ip("11.0.0.1");
+    struct text all = {"neighbor 2001:DB8::0:1 reaches ::/0\nencap cbt\nkey 1 file k\n"};
+
+    (void)state;
+    add_line(&all, text);
+    all = meaning(all.bytes);
+    assert_non_null(strstr(all.bytes, text));
+    assert_non_null(strstr(all.bytes, "neighbor 2001:db8::1 encap cbt reaches ::/0\n"));
+
+    const struct neighbour_config *neighbour = &config.neighbours[1];
+
+    assert_int_equal(config_neighbour_reach(neighbour, &neighbour->address), 33);
+    assert_int_equal(config_neighbour_reach(neighbour, &near), 16);
+    assert_int_equal(config_neighbour_reach(neighbour, &far), 8);
+    assert_int_equal(config_neighbour_reach(neighbour, &outside), -1);
+    assert_int_equal(config_neighbour_reach(&config.neighbours[0], &near), -1);
+}
+
+static void a_neighbor_is_named_once_and_up_to_the_limit(void **state)
+{
+    struct text text = {""};
+    char line[32];
+
+    (void)state;
+    assert_int_equal(parse("neighbor 2001:db8::1\nneighbor 2001:db8:0::1"), 1);
+    assert_says("f:2: neighbor \"2001:db8::1\" is already named at f:1");
+    assert_int_equal(parse("neighbor 2001:db8::1\nfamily ipv4"), 1);
+    for (unsigned i = 0; i <= CONFIG_MAX_NEIGHBOURS; i++) {
+        snprintf(line, sizeof(line), "neighbor 10.%u.%u.1", i / 256, i % 256);
+        add_line(&text, line);
+    }
+    assert_int_equal(parse(text.bytes), 1);
+    assert_says("f:257: \"10.1.0.1\" is one too many");
+}
+
 static void every_statement_takes_ipv6(void **state)
 {
     static const char text[] =
@@ -236,6 +276,12 @@ static void each_error_gives_its_line_its_word_and_what_was_expected(void **stat
         {"candidate-bsr 10.0.0.1 allow 2001:db8::/32", "\"2001:db8::/32\" is IPv6"},
         {"tunnel-source fe80::/64", "\"fe80::/64\" is link-local"},
         {"family both", "\"both\"; expected ipv4 or ipv6"},
+        {"neighbor fe80::1", "\"fe80::1\" is link-local"},
+        {"neighbor 10.0.0.1 reaches ::/0", "\"::/0\" is IPv6; expected an IPv4 range"},
+        {"neighbor 10.0.0.1 boundary ff05::/16", "\"ff05::/16\" is IPv6"},
+        {"neighbor 10.0.0.1 source 2001:db8::1", "cannot be the source for 10.0.0.1"},
+        {"neighbor 10.0.0.1 key 3", "key 3 is not defined"},
+        {"encap gre", "encapsulation \"gre\"; expected ipip or cbt"},
         {"all-routers 224.0.0.15", "\"224.0.0.15\" is not an IPv6 group of link-local scope"},
         {"all-routers ff05::114", "\"ff05::114\" is not an IPv6 group of link-local scope"},
         {"core 10.0.0.1 group 239.0.0.0/33", "\"239.0.0.0/33\" is not a prefix"},
@@ -379,6 +425,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_statement_sets_its_fields),
+        cmocka_unit_test(a_neighbor_has_options_and_the_routers_encapsulation),
+        cmocka_unit_test(a_neighbor_is_named_once_and_up_to_the_limit),
         cmocka_unit_test(every_statement_takes_ipv6),
         cmocka_unit_test(a_family_that_is_turned_off_takes_no_statements),
         cmocka_unit_test(options_come_in_any_order),

@@ -145,6 +145,8 @@ static const struct {
     {"candidate-bsr", parse_candidate_bsr},
     {"candidate-core", parse_candidate_core},
     {"join", parse_join},
+    {"neighbor", parse_neighbour},
+    {"encap", parse_encap},
     {"timer", parse_timer},
     {"max-rtx", parse_max_rtx},
     {"max-groups", parse_max_groups},
@@ -242,6 +244,7 @@ void config_finish(struct config *config, struct config_errors *errors)
     if (config->max_groups == 0)
         config->max_groups = CBT_DEFAULT_MAX_GROUPS;
     finish_timers(&parser);
+    finish_neighbours(config);
     finish_keys(&parser);
     finish_family(&parser);
     for (size_t i = 0; i < config->join_count; i++) {
@@ -269,6 +272,7 @@ void config_load(struct config *config, const struct config_source *source,
 void config_free(struct config *config)
 {
     free(config->interfaces);
+    free(config->neighbours);
     free(config->cores);
     free(config->joins);
     free(config->tunnel_sources);

@@ -11,6 +11,8 @@ enum {
     CONFIG_PATTERN_SIZE = 64,
     CONFIG_STATEMENT_SIZE = 256 + (CBT_MAX_BOUNDARIES + CBT_MAX_SOURCES) * (10 + PREFIX_TEXT_SIZE),
     CONFIG_MAX_INTERFACES = 4096,
+    CONFIG_MAX_NEIGHBOURS = 256,
+    CONFIG_MAX_REACHES = CBT_MAX_SOURCES, /* which take their place in a statement's size */
     CONFIG_MAX_KEYS = 4096,
     CONFIG_KEY_PATH_SIZE = 224,
     CONFIG_MAX_FILE_SIZE = 64 << 20,
@@ -36,6 +38,17 @@ struct interface_config {
     unsigned max_groups; /* 0 for no limit of its own */
     unsigned boundary_count, source_count;
     struct prefix boundaries[CBT_MAX_BOUNDARIES], sources[CBT_MAX_SOURCES];
+};
+
+struct neighbour_config {
+    /* First, so that the two statements share their options. The pattern is the address. */
+    struct interface_config link;
+    struct addr address;
+    struct addr source; /* unspecified if the route is to give it */
+    enum encapsulation encapsulation;
+    bool has_encapsulation; /* of its own */
+    unsigned reach_count;
+    struct prefix reaches[CONFIG_MAX_REACHES];
 };
 
 struct core_config {
@@ -78,6 +91,10 @@ struct config {
     struct core_config *cores;
     struct join_config *joins;
     size_t interface_count, core_count, join_count;
+    struct neighbour_config *neighbours;
+    size_t neighbour_count;
+    enum encapsulation encapsulation;
+    struct config_place encapsulation_place;
     struct key_config *keys;
     struct tunnel_source_config *tunnel_sources;
     size_t key_count, tunnel_source_count;
@@ -124,6 +141,12 @@ void config_free(struct config *config);
 const struct interface_config *config_match_interface(const struct config *config,
                                                       const char *name);
 bool config_is_glob(const char *pattern);
+const struct neighbour_config *config_find_neighbour(const struct config *config,
+                                                     const struct addr *address);
+/* The length of its longest prefix that holds the router, or -1. Its own address beats any. */
+int config_neighbour_reach(const struct neighbour_config *neighbour, const struct addr *router);
+/* "ipip" or "cbt". */
+const char *encapsulation_keyword(enum encapsulation encapsulation);
 bool config_allows_family(const struct config *config, enum family family);
 /* Of a statement that needs the family to be routed. The file is NULL if there is none. */
 struct config_place config_first_use(const struct config *config, enum family family);

@@ -38,6 +38,10 @@ struct config_place config_first_use(const struct config *config, enum family fa
         if (addr_family(&config->joins[i].group) == family)
             return config->joins[i].place;
     }
+    for (size_t i = 0; i < config->neighbour_count; i++) {
+        if (addr_family(&config->neighbours[i].address) == family)
+            return config->neighbours[i].link.place;
+    }
     return own->bsr_place.file ? own->bsr_place : own->core_places[0];
 }
 

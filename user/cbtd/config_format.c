@@ -18,6 +18,9 @@ bool config_statement(const struct config *config, size_t index, char text[CONFI
     if (among(&index, config->interface_count)) {
         format_interface(&config->interfaces[index], text);
         *place = config->interfaces[index].place;
+    } else if (among(&index, config->neighbour_count)) {
+        format_neighbour(&config->neighbours[index], text);
+        *place = config->neighbours[index].link.place;
     } else if (among(&index, config->core_count)) {
         const struct core_mapping *mapping = &config->cores[index].mapping;
 
@@ -51,6 +54,10 @@ bool config_statement(const struct config *config, size_t index, char text[CONFI
     } else if (among(&index, 1)) {
         snprintf(text, CONFIG_STATEMENT_SIZE, "max-groups %u", config->max_groups);
         *place = config->max_groups_place;
+    } else if (among(&index, config->encapsulation_place.file != NULL)) {
+        snprintf(text, CONFIG_STATEMENT_SIZE, "encap %s",
+                 encapsulation_keyword(config->encapsulation));
+        *place = config->encapsulation_place;
     } else if (among(&index, config->route_table != 0)) {
         snprintf(text, CONFIG_STATEMENT_SIZE, "route-table %u", config->route_table);
         *place = config->route_table_place;

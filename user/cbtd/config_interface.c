@@ -57,22 +57,22 @@ static bool parse_passive(struct parser *parser, void *statement)
     return true;
 }
 
-static bool parse_threshold(struct parser *parser, void *statement)
+bool parse_threshold(struct parser *parser, void *statement)
 {
     struct interface_config *interface = statement;
 
     return take_number(parser, 1, UINT8_MAX, &interface->threshold);
 }
 
-static bool parse_link_max_groups(struct parser *parser, void *statement)
+bool parse_link_max_groups(struct parser *parser, void *statement)
 {
     struct interface_config *interface = statement;
 
     return take_number(parser, 1, HIGHEST_MAX_GROUPS, &interface->max_groups);
 }
 
-static bool add_prefix(struct parser *parser, const struct prefix *prefix, struct prefix *list,
-                       unsigned *count, unsigned limit)
+bool add_link_prefix(struct parser *parser, const struct prefix *prefix, struct prefix *list,
+                     unsigned *count, unsigned limit)
 {
     for (unsigned i = 0; i < *count; i++) {
         if (prefix_equal(&list[i], prefix))
@@ -91,8 +91,8 @@ static bool parse_boundary(struct parser *parser, void *statement)
     struct prefix groups;
 
     return take_group_prefix(parser, &groups) &&
-           add_prefix(parser, &groups, interface->boundaries, &interface->boundary_count,
-                      CBT_MAX_BOUNDARIES);
+           add_link_prefix(parser, &groups, interface->boundaries, &interface->boundary_count,
+                           CBT_MAX_BOUNDARIES);
 }
 
 static bool parse_sources(struct parser *parser, void *statement)
@@ -101,8 +101,8 @@ static bool parse_sources(struct parser *parser, void *statement)
     struct prefix senders;
 
     return take_source_prefix(parser, &senders) &&
-           add_prefix(parser, &senders, interface->sources, &interface->source_count,
-                      CBT_MAX_SOURCES);
+           add_link_prefix(parser, &senders, interface->sources, &interface->source_count,
+                           CBT_MAX_SOURCES);
 }
 
 static const struct interface_config *find_pattern(const struct config *config, const char *pattern)
@@ -149,7 +149,7 @@ bool parse_interface(struct parser *parser)
     return valid;
 }
 
-PRINTF_LIKE(2) static void add_words(char *text, const char *format, ...)
+void add_words(char *text, const char *format, ...)
 {
     size_t used = strlen(text);
     va_list arguments;
@@ -169,6 +169,11 @@ void format_interface(const struct interface_config *interface, char text[CONFIG
         add_words(text, " point-to-point");
     if (interface->passive)
         add_words(text, " passive");
+    format_link_options(interface, text);
+}
+
+void format_link_options(const struct interface_config *interface, char text[CONFIG_STATEMENT_SIZE])
+{
     if (interface->threshold)
         add_words(text, " threshold %u", interface->threshold);
     for (unsigned i = 0; i < interface->boundary_count; i++)

@@ -109,16 +109,20 @@ static void require_key(struct parser *parser, struct config_place place, uint32
                     id);
 }
 
+static void require_link_keys(struct parser *parser, const struct interface_config *link)
+{
+    for (unsigned k = 0; k < link->key_count; k++)
+        require_key(parser, link->place, link->key_ids[k]);
+}
+
 void finish_keys(struct parser *parser)
 {
     const struct config *config = parser->config;
 
-    for (size_t i = 0; i < config->interface_count; i++) {
-        const struct interface_config *interface = &config->interfaces[i];
-
-        for (unsigned k = 0; k < interface->key_count; k++)
-            require_key(parser, interface->place, interface->key_ids[k]);
-    }
+    for (size_t i = 0; i < config->interface_count; i++)
+        require_link_keys(parser, &config->interfaces[i]);
+    for (size_t i = 0; i < config->neighbour_count; i++)
+        require_link_keys(parser, &config->neighbours[i].link);
     for (unsigned k = 0; k < config->routed_key_count; k++)
         require_key(parser, config->routed_key_places[k], config->routed_key_ids[k]);
 }

@@ -309,10 +309,8 @@ static bool check_host_bits(struct parser *parser, const struct prefix *prefix)
            refuse(parser, "has bits set beyond its length", prefix_text(&network).text);
 }
 
-bool take_source_prefix(struct parser *parser, struct prefix *prefix)
+static bool take_unicast_prefix(struct parser *parser, const char *expected, struct prefix *prefix)
 {
-    static const char expected[] = "a range of senders, such as 10.2.0.0/16 or 2001:db8::/32";
-
     if (!take_prefix(parser, expected, prefix))
         return false;
     if (addr_is_multicast(&prefix->addr))
@@ -320,6 +318,18 @@ bool take_source_prefix(struct parser *parser, struct prefix *prefix)
     if (addr_is_link_local(&prefix->addr))
         return refuse(parser, "is link-local, so is not routed", expected);
     return check_host_bits(parser, prefix);
+}
+
+bool take_source_prefix(struct parser *parser, struct prefix *prefix)
+{
+    return take_unicast_prefix(parser, "a range of senders, such as 10.2.0.0/16 or 2001:db8::/32",
+                               prefix);
+}
+
+bool take_router_prefix(struct parser *parser, struct prefix *prefix)
+{
+    return take_unicast_prefix(parser, "a range of routers, such as 10.2.0.0/16 or 2001:db8::/32",
+                               prefix);
 }
 
 bool take_group_prefix(struct parser *parser, struct prefix *prefix)

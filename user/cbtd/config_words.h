@@ -60,6 +60,7 @@ bool take_group(struct parser *parser, struct addr *group);
 bool take_ipv6_link_group(struct parser *parser, struct addr *group);
 bool take_group_prefix(struct parser *parser, struct prefix *prefix);
 bool take_source_prefix(struct parser *parser, struct prefix *prefix);
+bool take_router_prefix(struct parser *parser, struct prefix *prefix);
 bool take_interface_name(struct parser *parser, bool allow_glob, char *name);
 /* Refuses the prefix just taken unless it is of the family of the router. */
 bool check_same_family(struct parser *parser, const struct prefix *prefix,
@@ -90,6 +91,20 @@ void finish_family(struct parser *parser);
 /* config_interface.c */
 bool parse_interface(struct parser *parser);
 void format_interface(const struct interface_config *interface, char text[CONFIG_STATEMENT_SIZE]);
+/* What an interface and a neighbour share. */
+bool parse_threshold(struct parser *parser, void *statement);
+bool parse_link_max_groups(struct parser *parser, void *statement);
+bool add_link_prefix(struct parser *parser, const struct prefix *prefix, struct prefix *list,
+                     unsigned *count, unsigned limit);
+void format_link_options(const struct interface_config *interface,
+                         char text[CONFIG_STATEMENT_SIZE]);
+PRINTF_LIKE(2) void add_words(char *text, const char *format, ...);
+
+/* config_neighbour.c */
+bool parse_neighbour(struct parser *parser);
+bool parse_encap(struct parser *parser);
+void finish_neighbours(struct config *config);
+void format_neighbour(const struct neighbour_config *neighbour, char text[CONFIG_STATEMENT_SIZE]);
 
 /* config_keys.c */
 bool parse_key(struct parser *parser);

@@ -115,6 +115,13 @@ const char *datapath_mode_name(enum datapath_mode mode);
 /* A new link starts as false. Does nothing for a link that is not set. */
 int datapath_set_dr(struct datapath *datapath, link_id id, enum family family, bool is_dr);
 
+/* Neighbours: links with no device, whose packets cross a unicast network. */
+
+enum encapsulation {
+    ENCAP_IPIP,
+    ENCAP_CBT
+};
+
 /* Groups and cores. */
 
 /* One atomic change; NULL removes the group. On failure the old entry stays. */
@@ -134,6 +141,7 @@ struct datapath_core {
     struct addr next_hop; /* of either family; the core itself when that is on the link */
     struct addr source;   /* for the outer header */
     unsigned mtu;         /* the route's own, or 0 for the interface's */
+    enum encapsulation encapsulation;
 };
 
 /* Each replaces the whole list, and disturbs no entry that stays. */
