@@ -97,7 +97,8 @@ struct datapath_link {
     size_t on_link_count;
     const struct prefix *boundaries; /* ranges of groups that do not cross the link */
     size_t boundary_count;
-    uint8_t threshold; /* a packet leaves only if it arrived with a TTL above this */
+    uint8_t threshold;    /* a packet leaves only if it arrived with a TTL above this */
+    bool is_carrier_only; /* takes only what neighbours send, and sends nothing natively */
 };
 
 struct datapath_choice {
@@ -121,6 +122,23 @@ enum encapsulation {
     ENCAP_IPIP,
     ENCAP_CBT
 };
+
+/* Nothing that it points to is kept. */
+struct datapath_neighbour {
+    struct addr address, source, next_hop;
+    unsigned ifindex; /* 0 if there is no route */
+    unsigned mtu;     /* the route's own, or 0 for the interface's */
+    enum encapsulation encapsulation;
+    const struct prefix *boundaries;
+    size_t boundary_count;
+    uint8_t threshold;
+};
+
+/* Adds or updates one. The calls that remove and count a link take its number too. */
+int datapath_set_neighbour(struct datapath *datapath, link_id id,
+                           const struct datapath_neighbour *config);
+/* In a warm start: the neighbour that had this number, and must get the same one. */
+bool datapath_former_neighbour(const struct datapath *datapath, link_id id, struct addr *address);
 
 /* Groups and cores. */
 
