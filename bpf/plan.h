@@ -38,6 +38,8 @@ struct plan {
 
 CBT_INLINE enum step refuse(struct plan *plan, enum step step, enum cbt_counter reason)
 {
+    /* Keeps the compiler from setting a refusal up before its test, at every packet's cost. */
+    asm volatile("" : "+r"(reason));
     plan->reason = reason;
     return step;
 }

@@ -137,7 +137,7 @@ __noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
 
     const struct cbt_set *set = element(&interface_sets, order->interface_set);
 
-    if (!set || bpf_skb_load_bytes(skb, 0, &original.ethernet, FRONT_SIZE))
+    if (!set || load_front(skb, &original))
         return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->cargo.extent.traffic.packets);
 
     struct fan_out fan = {skb, set, order};

@@ -80,6 +80,19 @@ struct front {
 
 #define FRONT_SIZE (ETH_HLEN + IP_REWRITTEN_SIZE)
 
+/* Reading in place is cheaper than the helper. */
+CBT_INLINE long load_front(struct __sk_buff *skb, struct front *front)
+{
+    const void *frame = (void *)(long)skb->data;
+
+    if (unlikely(frame + FRONT_SIZE > (void *)(long)skb->data_end))
+        return bpf_skb_load_bytes(skb, 0, &front->ethernet, FRONT_SIZE);
+    __builtin_memcpy(__builtin_assume_aligned(&front->ethernet, 2),
+                     __builtin_assume_aligned(frame, 2), ETH_HLEN);
+    __builtin_memcpy(front->ip, __builtin_assume_aligned(frame + ETH_HLEN, 4), sizeof(front->ip));
+    return 0;
+}
+
 /*
  * A device may have summed the whole IP packet (CHECKSUM_COMPLETE), and a stack that gets it later
  * relies on that. The sum leaves out the Ethernet header, so the kernel cannot be left to redo it.

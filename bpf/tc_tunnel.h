@@ -28,14 +28,17 @@ __noinline int wrap(struct __sk_buff *skb, const struct cbt_core *core)
 {
     /* The kernel writes the real addresses, but refuses a frame that still looks multicast. */
     const struct ethhdr ethernet = {.h_proto = bpf_htons(IP_ETHERTYPE)};
-    ip_header inner, outer;
+    struct {
+        ip_header outer, inner;
+    } headers;
 
-    if (!core || load_ip(skb, &inner))
+    if (!core || load_ip(skb, &headers.inner))
         return -1;
-    ip_decrement_ttl(&inner);
-    ip_write_tunnel_header(&outer, &inner, core);
-    return store_ip(skb, &inner) || resize_front(skb, TUNNEL_OVERHEAD, TUNNEL_ROOM_FLAG) ||
-           store_ip(skb, &outer) || bpf_skb_store_bytes(skb, 0, &ethernet, ETH_HLEN, 0);
+    ip_decrement_ttl(&headers.inner);
+    ip_write_tunnel_header(&headers.outer, &headers.inner, core);
+    return resize_front(skb, TUNNEL_OVERHEAD, TUNNEL_ROOM_FLAG) ||
+           bpf_skb_store_bytes(skb, ETH_HLEN, &headers, sizeof(headers), BPF_F_RECOMPUTE_CSUM) ||
+           bpf_skb_store_bytes(skb, 0, &ethernet, ETH_HLEN, 0);
 }
 
 CBT_INLINE int send_along(const struct cbt_path *path, struct cbt_traffic traffic)
