@@ -4,7 +4,7 @@ from tables import FAMILIES, NAMES, SMALL, cost, of_family
 COLOURS = {"ipmr": "#b3413a", "bridge": "#d9a066", "cbtd-tc": "#5b9bd5", "cbtd-xdp": "#14508c",
            "bare-xdp": "#9aa0a6"}
 OUTPUTS = (1, 2, 4, 8, 16)
-MARGIN, PANEL, LABEL, LONGEST, TOP, BAR, GAP = 90, 370, 80, 220, 78, 15, 14
+MARGIN, PANEL, LABEL, LONGEST, TOP, BAR, GAP = 90, 380, 80, 220, 78, 15, 14
 BOLD = ' font-weight="bold"'
 
 

@@ -127,9 +127,11 @@ def packet_targets(results, baseline):
         return (f"{text}; state {'differs' if len(states) > 1 else 'the same'}", "the same (1%)",
                 met and len(states) == 1)
 
-    def growth(name):
-        return within(3, [(cost(results, name, count), cost(baseline, name, count))
-                          for count in (1, *several)])
+    def growth(name, bare):
+        """Slabs differ from boot to boot, which moves the bare program's cost by as much."""
+        return within(3, [
+            (cost(results, name, n) - cost(results, bare, n) + cost(baseline, bare, n),
+             cost(baseline, name, n)) for n in (1, *several)])
 
     def tunnel_growth():
         return within(3, [[find(each, "instructions", "tunnel", name, case=case)["median"]
@@ -150,8 +152,8 @@ def packet_targets(results, baseline):
         "100,000 groups: over one group, XDP and TC": lambda: within(20, [
             medians("groups", name, "groups", (100000, 1)) for name in OURS]),
         "1 to 10,000 senders: change, XDP and TC": senders,
-        "XDP, 1, 2, 4, 8, 16 outputs: over the baseline": lambda: growth("cbtd-xdp"),
-        "TC, 1, 2, 4, 8, 16 outputs: over the baseline": lambda: growth("cbtd-tc"),
+        "XDP, 1, 2, 4, 8, 16 outputs: over the baseline": lambda: growth("cbtd-xdp", "bare-xdp"),
+        "TC, 1, 2, 4, 8, 16 outputs: over the baseline": lambda: growth("cbtd-tc", "bare-tc"),
         "Into and out of a tunnel, XDP and TC: over the baseline": tunnel_growth,
     }
     for what, judge in targets.items():

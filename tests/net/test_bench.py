@@ -43,6 +43,8 @@ def test_a_target_is_judged_before_rounding(ours, met):
 @pytest.mark.parametrize("growth, verdict", [(1.029, "+2.9% "), (1.031, "+3.1%: missed")])
 def test_ipv4_alone_is_held_to_the_baseline(growth, verdict):
     baseline = json.loads(tables.BASELINE.read_text())["instructions"]["ipv4"]["replication"]
-    grown = {"replication": [{**row, "median": row["median"] * growth} for row in baseline]}
+    grown = {"replication": [
+        {**row, "median": row["median"] * (growth if row["contender"] in tables.OURS else 1)}
+        for row in baseline]}
     *_, line = tables.targets({"instructions": {"ipv4": grown, "ipv6": grown}}).splitlines()
     assert line.count(verdict) == 1
