@@ -129,6 +129,10 @@ CBT_INLINE enum step plan_data(struct plan *plan)
     struct cbt_arrival arrival = describe_arrival(
         plan, plan->tunnel_length ? CBT_ROLE_BRANCH : role_of(plan->set, plan->link_id));
 
+    if (unlikely(plan->set->is_anycast) && !plan->tunnel_length) {
+        arrival.role = cbt_anycast_role(arrival.role, plan->link_id == plan->set->anycast_inlet);
+        plan->skips_arrival = false;
+    }
     /* A link is never a branch of a group within its boundary. */
     if (arrival.role != CBT_ROLE_BRANCH &&
         meets_boundary(plan->link, plan->link_id, plan->packet.destination))
@@ -144,6 +148,8 @@ CBT_INLINE enum step plan_data(struct plan *plan)
         return STEP_FORWARD;
     case CBT_ENCAPSULATE:
         return plan_encapsulation(plan);
+    case CBT_ALREADY_HEARD:
+        return drop(plan, CBT_COUNT_ANYCAST_HEARD);
     case CBT_DROP_TTL:
         return drop(plan, CBT_COUNT_DROP_TTL);
     case CBT_DROP_NOT_DR:

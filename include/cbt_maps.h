@@ -100,6 +100,9 @@ struct cbt_set {
     /* These two follow the state of the links. The rest is fixed while the set is in use. */
     __u16 devmap;
     __u32 xdp_mtu; /* the smallest MTU, or 0 if a link cannot send XDP frames */
+    /* An anycast set has its output as the tree, and the group's other links as foreign. */
+    bool is_anycast;
+    __u16 anycast_inlet;
     /* Bitmaps by link. The second means members only on the tree, and foreign off it. */
     __u64 tree[CBT_MAX_LINKS / 64];
     __u64 members_or_foreign[CBT_MAX_LINKS / 64];

@@ -26,6 +26,7 @@ enum __attribute__((packed)) cbt_memory_kind {
     CBT_MEMORY_PROBE, /* read before all others; `group` is the core */
     CBT_MEMORY_BSR,   /* this and the next come first, as the trees depend on them */
     CBT_MEMORY_LEARNED_CORE,
+    CBT_MEMORY_ANYCAST, /* `link` is the group's output; no value */
     CBT_MEMORY_KINDS,
 };
 

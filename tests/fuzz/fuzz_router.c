@@ -287,7 +287,8 @@ static void change_route(struct world *world, link_id id)
 
 static void change_core(struct world *world, link_id id)
 {
-    struct core_mapping mapping = {prefix_all_groups(family), host_address(LINKS, 1 + id), 0};
+    struct core_mapping mapping = {prefix_all_groups(family), host_address(LINKS, 1 + id), 0,
+                                   false};
 
     require(router_set_cores(world->router, world->now, &mapping, id < 2) == 0);
 }

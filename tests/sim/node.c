@@ -134,7 +134,7 @@ static void set_cores(const struct node *node)
     struct world *world = node->world;
     enum family family = world->options.family;
     struct core_mapping mappings[MAX_GROUPS] = {
-        {prefix_all_groups(family), world->cores[node->core_of[0]].address, 0}};
+        {prefix_all_groups(family), world->cores[node->core_of[0]].address, 0, false}};
     size_t count = 1;
 
     if (world->bootstrap) {
@@ -148,7 +148,8 @@ static void set_cores(const struct node *node)
             mappings[count++] = (struct core_mapping){
                 {world->groups[group], (uint8_t)(8 * family_addr_size(family))},
                 world->cores[node->core_of[group]].address,
-                0};
+                0,
+                false};
     }
     if (world->ranked)
         count = ranked_mappings(node, mappings);

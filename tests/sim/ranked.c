@@ -14,9 +14,10 @@ size_t ranked_mappings(const struct node *node, struct core_mapping *mappings)
     const struct world *world = node->world;
 
     for (int rank = 1; rank <= world->core_count; rank++)
-        mappings[rank - 1] = (struct core_mapping){
-            prefix_all_groups(world->options.family),
-            world->cores[core_at_rank(world, node->core_of[0], rank)].address, (uint8_t)rank};
+        mappings[rank - 1] =
+            (struct core_mapping){prefix_all_groups(world->options.family),
+                                  world->cores[core_at_rank(world, node->core_of[0], rank)].address,
+                                  (uint8_t)rank, false};
     return (size_t)world->core_count;
 }
 

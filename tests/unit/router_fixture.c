@@ -371,7 +371,8 @@ void set_member(link_id link, const char *group, bool present)
 
 void set_core(const char *core)
 {
-    struct core_mapping mapping = {prefix_all_groups(family_in_use), named(core ? core : "*"), 0};
+    struct core_mapping mapping = {prefix_all_groups(family_in_use), named(core ? core : "*"), 0,
+                                   false};
 
     assert_int_equal(router_set_cores(fixture.router, fixture.now, &mapping, core ? 1 : 0), 0);
 }

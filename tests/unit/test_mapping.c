@@ -25,7 +25,7 @@ static struct addr parsed(const char *text)
 
 static struct core_mapping ranked(const char *groups, const char *core, uint8_t rank)
 {
-    return (struct core_mapping){network(groups), parsed(core), rank};
+    return (struct core_mapping){network(groups), parsed(core), rank, false};
 }
 
 static struct learned_core learned(const char *groups, const char *core, uint8_t priority)

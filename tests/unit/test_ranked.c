@@ -63,10 +63,10 @@ static void rank(const char *best, const char *second)
     struct addr group = named("G2");
     const struct prefix all = prefix_all_groups(family_in_use),
                         one = prefix_of(&group, BY_FAMILY(32, 128));
-    const struct core_mapping mappings[] = {{all, named(best), 1},
-                                            {all, named(second), 2},
-                                            {one, named(second), 1},
-                                            {one, named(best), 2}};
+    const struct core_mapping mappings[] = {{all, named(best), 1, false},
+                                            {all, named(second), 2, false},
+                                            {one, named(second), 1, false},
+                                            {one, named(best), 2, false}};
 
     assert_int_equal(router_set_cores(fixture.router, fixture.now, mappings, 4), 0);
 }
@@ -102,7 +102,7 @@ static void lose_best(void)
 
 static void a_single_core_is_never_probed(void **state)
 {
-    struct core_mapping only = {prefix_all_groups(family_in_use), named("core"), 1};
+    struct core_mapping only = {prefix_all_groups(family_in_use), named("core"), 1, false};
 
     (void)state;
     start_ranked();

@@ -57,9 +57,9 @@ static void members_wait_for_a_usable_route_and_the_status_says_what_is_wrong(vo
 
 static void the_longest_range_gives_the_core(void **state)
 {
-    struct core_mapping mappings[] = {{named_prefix("239.0.0.0/8"), named("core"), 0},
-                                      {named_prefix("239.1.1.2/32"), named("core2"), 0},
-                                      {named_prefix("239.1.0.0/16"), named("core"), 0}};
+    struct core_mapping mappings[] = {{named_prefix("239.0.0.0/8"), named("core"), 0, false},
+                                      {named_prefix("239.1.1.2/32"), named("core2"), 0, false},
+                                      {named_prefix("239.1.0.0/16"), named("core"), 0, false}};
 
     (void)state;
     start_router();

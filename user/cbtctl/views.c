@@ -84,6 +84,25 @@ static void write_parent(FILE *cell, const json_t *value, const json_t *row)
     write_remark(cell, json_object_get(row, "parent_address"), row);
 }
 
+static void write_groups(FILE *cell, const json_t *value, const json_t *row)
+{
+    write_plain(cell, value, row);
+    if (is_true(row, "anycast"))
+        fputs(" (anycast)", cell);
+}
+
+static void write_children(FILE *cell, const json_t *value, const json_t *row)
+{
+    const json_t *output = json_object_get(row, "anycast_output");
+
+    write_plain(cell, value, row);
+    if (!json_is_string(output))
+        return;
+    fputs(" (anycast to ", cell);
+    write_plain(cell, output, row);
+    fputc(')', cell);
+}
+
 static void write_learned(FILE *cell, const json_t *value, const json_t *row)
 {
     const char *group = json_string_value(json_object_get(row, "group"));
@@ -147,7 +166,7 @@ void draw_groups(struct reply *reply)
         {"PACKETS", "packets", write_plain, true},
         {"BYTES", "bytes", write_bytes, true},
         {"PARENT", "parent", write_parent, false},
-        {"CHILDREN", "children", write_plain, false},
+        {"CHILDREN", "children", write_children, false},
         {0},
     };
 
@@ -199,7 +218,7 @@ static void draw_bsrs(const char *socket_path)
 void draw_cores(struct reply *reply)
 {
     static const struct column columns[] = {
-        {"GROUPS", "group", write_plain, false},
+        {"GROUPS", "group", write_groups, false},
         {"CORE", "core", write_plain, false},
         {"ORIGIN", "origin", write_plain, false},
         {"RANK", "rank", write_plain, true},

@@ -35,6 +35,15 @@ static bool parse_core_rank(struct parser *parser, void *statement)
     return true;
 }
 
+static bool parse_core_anycast(struct parser *parser, void *statement)
+{
+    struct core_config *core = statement;
+
+    (void)parser;
+    core->mapping.is_anycast = true;
+    return true;
+}
+
 static bool may_share_range(struct parser *parser, const struct core_mapping *core,
                             const struct core_config *earlier)
 {
@@ -46,6 +55,8 @@ static bool may_share_range(struct parser *parser, const struct core_mapping *co
         expected = "another rank";
     else if (addr_equal(&core->core, &earlier->mapping.core))
         expected = "another address";
+    else if (core->is_anycast != earlier->mapping.is_anycast)
+        expected = "\"anycast\" on all of a range's cores, or on none";
     return !expected || parse_error(parser, "\"%s\" already has a core at %s:%u; expected %s",
                                     prefix_text(&core->groups).text, earlier->place.file,
                                     earlier->place.line, expected);
@@ -54,7 +65,8 @@ static bool may_share_range(struct parser *parser, const struct core_mapping *co
 static bool parse_core(struct parser *parser)
 {
     static const struct option_rule options[] = {{"group", parse_core_group, ONCE},
-                                                 {"rank", parse_core_rank, ONCE}};
+                                                 {"rank", parse_core_rank, ONCE},
+                                                 {"anycast", parse_core_anycast, ONCE}};
     struct config *config = parser->config;
     struct core_config core = {.place = parser->place};
 

@@ -24,9 +24,10 @@ bool config_statement(const struct config *config, size_t index, char text[CONFI
     } else if (among(&index, config->core_count)) {
         const struct core_mapping *mapping = &config->cores[index].mapping;
 
-        snprintf(text, CONFIG_STATEMENT_SIZE, "core %s group %s%s%.0d",
+        snprintf(text, CONFIG_STATEMENT_SIZE, "core %s group %s%s%.0d%s",
                  addr_text(&mapping->core).text, prefix_text(&mapping->groups).text,
-                 mapping->rank ? " rank " : "", mapping->rank);
+                 mapping->rank ? " rank " : "", mapping->rank,
+                 mapping->is_anycast ? " anycast" : "");
         *place = config->cores[index].place;
     } else if (format_candidacy(config, &index, text, place)) {
         return true;

@@ -171,7 +171,8 @@ static void describe(struct daemon *daemon, const struct mapping_row *mapping,
     entry->core = mapping->core;
     entry->hash_mask_length = mapping->hash_mask_length;
     entry->is_local = route.local;
-    entry->encapsulation = daemon->config->encapsulation;
+    /* Only the data header is taken by the first router on the tree, which is the nearest. */
+    entry->encapsulation = mapping->is_anycast ? ENCAP_CBT : daemon->config->encapsulation;
     if (route.path_count == 0 ||
         !find_tunnel_source(daemon, &mapping->core, route.paths[0].ifindex, &entry->source))
         return;

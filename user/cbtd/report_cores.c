@@ -32,6 +32,7 @@ static json_t *json_mapping(const struct router *router, const struct mapping_ro
                         learned ? json_count(mapping->hash_mask_length) : json_null());
     json_object_set_new(row, "alive", json_alive(mapping));
     json_object_set_new(row, "held_down", json_boolean(mapping->liveness == CORE_HELD_DOWN));
+    json_object_set_new(row, "anycast", json_boolean(mapping->is_anycast));
     json_object_set_new(row, "in_use", json_boolean(mapping->in_use));
     json_object_set_new(row, "expires", json_seconds(now, mapping->expires));
     json_object_set_new(row, "bsr", learned ? json_bsr(router) : json_null());

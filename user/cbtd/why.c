@@ -244,6 +244,11 @@ static void explain_tree(struct why *why)
                 "The data plane has no entry for the group, so it does not follow the tree.");
         return;
     }
+    if (status->is_anycast) {
+        tree = (struct linkset){0};
+        if (status->anycast_output != LINK_NONE)
+            linkset_add(&tree, status->anycast_output);
+    }
     list_names(why, &tree, names);
     why_say(why, "forwarding", NULL,
             traffic.packets ? NULL
@@ -308,6 +313,8 @@ static void explain(struct why *why, const char *interface)
         return;
     look_up_group(why);
     why_explain_core(why);
+    if (router_is_anycast(why->router, why->group))
+        why_explain_anycast(why);
     if (why->status.state == GROUP_ON_TREE)
         explain_tree(why);
     else

@@ -26,6 +26,9 @@ void why_say(struct why *why, const char *reason, const char *interface, const c
 
 /* Says nothing if no mapping covers the group. */
 void why_explain_core(struct why *why);
+void why_explain_anycast(struct why *why);
+/* Says nothing unless the link is on an anycast tree and is passed over. */
+void why_explain_anycast_link(struct why *why, link_id link);
 /* The boundary of the statement that holds the group, or NULL. */
 const struct prefix *why_boundary(const struct why *why, const struct interface_config *statement);
 /* False if the interface carries nothing of the group, so that its tree is beside the point. */

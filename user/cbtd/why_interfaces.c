@@ -167,6 +167,7 @@ void why_explain_interface(struct why *why, const char *name)
     const struct link *link = links_find(&why->daemon->links, device->ifindex);
 
     explain_role(why, link);
+    why_explain_anycast_link(why, link->id);
     explain_limit(why, link);
     explain_threshold(why, device);
 }

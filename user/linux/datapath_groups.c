@@ -39,12 +39,14 @@ static void name_links(const struct datapath *datapath, const struct group_facts
     static const char more[] = " ...";
     size_t used = 0;
 
+    if (facts->parent != LINK_NONE)
+        memcpy(entry->parent, datapath->links[facts->parent].entry.name, sizeof(entry->parent));
     linkset_for_each(link, set_tree(facts->set)) {
         const char *name = datapath->links[link].entry.name;
 
-        if (link == facts->parent) {
-            memcpy(entry->parent, name, sizeof(entry->parent));
-        } else if (used + 1 + strlen(name) + sizeof(more) <= sizeof(entry->children)) {
+        if (link == facts->parent)
+            continue;
+        if (used + 1 + strlen(name) + sizeof(more) <= sizeof(entry->children)) {
             used += (size_t)snprintf(entry->children + used, sizeof(entry->children) - used, "%s%s",
                                      used ? " " : "", name);
         } else if (used < sizeof(entry->children)) {
@@ -192,7 +194,7 @@ bool group_counter_slot(struct datapath *datapath, const struct addr *address, u
 void groups_follow_rename(struct datapath *datapath, link_id link)
 {
     for (struct cached_group *group = datapath->groups; group; group = group->hh.next)
-        if (linkset_has(set_tree(group->facts.set), link))
+        if (linkset_has(set_tree(group->facts.set), link) || link == group->facts.parent)
             write_group(datapath, group, &group->facts);
 }
 

@@ -11,6 +11,7 @@
 
 struct set_key {
     struct linkset tree, members_or_foreign;
+    uint32_t is_anycast, anycast_inlet; /* so wide that the key has no padding */
 };
 
 struct interface_set {
@@ -122,6 +123,8 @@ static void write_set(struct datapath *datapath, const struct interface_set *set
 {
     struct cbt_set entry = {.xdp_mtu = smallest_xdp_mtu(datapath, &set->key.tree)};
 
+    entry.is_anycast = set->key.is_anycast;
+    entry.anycast_inlet = (link_id)set->key.anycast_inlet;
     memcpy(entry.tree, &set->key.tree, sizeof(entry.tree));
     memcpy(entry.members_or_foreign, &set->key.members_or_foreign, sizeof(entry.tree));
     linkset_for_each(link, &set->key.tree) {
@@ -145,6 +148,16 @@ static void reclaim_retired(struct datapath *datapath)
     }
 }
 
+/* The usual path declines what comes by a foreign link, and so leaves anycast to the full plan. */
+static void narrow_to_output(struct set_key *key, const struct forwarding *forwarding)
+{
+    key->tree = forwarding_outputs(forwarding);
+    key->is_anycast = true;
+    key->anycast_inlet = forwarding->inlet;
+    linkset_for_each(link, &forwarding->tree)
+        linkset_add(&key->members_or_foreign, link);
+}
+
 int set_acquire(struct datapath *datapath, const struct forwarding *forwarding,
                 struct interface_set **result)
 {
@@ -154,6 +167,8 @@ int set_acquire(struct datapath *datapath, const struct forwarding *forwarding,
     for (size_t i = 0; i < CBT_MAX_LINKS / 64; i++)
         key.members_or_foreign.words[i] = (forwarding->members_only.words[i] & key.tree.words[i]) |
                                           (forwarding->foreign.words[i] & ~key.tree.words[i]);
+    if (forwarding->is_anycast)
+        narrow_to_output(&key, forwarding);
 
     unsigned hash = datapath_hash(datapath, &key, sizeof(key));
 

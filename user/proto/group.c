@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "proto/anycast.h"
 #include "proto/child.h"
 #include "proto/claim.h"
 #include "proto/memory.h"
@@ -32,6 +33,7 @@ static struct group *group_new(struct router *router, const struct addr *address
         return NULL;
     *group = (struct group){.address = *address,
                             .since = router->env.now,
+                            .is_anycast = router_is_anycast(router, address),
                             .act_at = NEVER,
                             .override_at = NEVER,
                             .republish_at = NEVER};
@@ -259,6 +261,7 @@ static void publish(struct router *router, struct group *group)
         forwarding.core = group->core->address;
         forwarding.is_core = !group->upstream;
         forwarding.parent = group->upstream ? group->upstream->link->id : LINK_NONE;
+        anycast_describe(group, &forwarding);
     }
     group->stale_in_cache = false;
     group->republish_at = NEVER;
@@ -341,6 +344,7 @@ static void settle(struct router *router, struct group *group)
         group->cache_overreaches |= role_is_on_tree(branch->role) && !role_is_on_tree(role);
         branch->role = (uint8_t)role;
     }
+    anycast_review(group);
     memory_note_group(router, group);
     if (group->stale_in_cache || take_due(env, &group->republish_at))
         publish(router, group);

@@ -1,6 +1,7 @@
 /* Read-only views of the router's state. */
 #include "proto/router.h"
 
+#include "proto/anycast.h"
 #include "proto/cores.h"
 #include "proto/group.h"
 
@@ -71,6 +72,8 @@ bool router_group_status(const struct router *router, const struct addr *address
         .state = states[group->phase],
         .obstacle = obstacle_of(router, group),
         .since = group->since,
+        .is_anycast = group->is_anycast,
+        .anycast_output = anycast_output(group),
         .core = core ? *core : none,
         .is_core = group->phase == PHASE_ON_TREE && !group->upstream,
         .parent = group->upstream ? group->upstream->link->id : LINK_NONE,

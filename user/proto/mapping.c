@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "cbt_hash.h"
+#include "proto/anycast.h"
 #include "proto/tree.h"
 
 /* The rows of one range. */
@@ -151,6 +152,16 @@ const struct addr *router_core_of(const struct router *router, const struct addr
     return router_explain_core(router, group, &choice) ? &choice.row->core : NULL;
 }
 
+bool router_is_anycast(const struct router *router, const struct addr *group)
+{
+    if (!router->mappings.has_anycast)
+        return false;
+
+    struct span range = find_longest(&router->mappings, group);
+
+    return range.first && range.first->is_anycast;
+}
+
 const struct mapping_table *router_mappings(const struct router *router)
 {
     return &router->mappings;
@@ -204,7 +215,7 @@ static bool same_effect(const struct mapping_table *old, const struct mapping_ta
         if (!a || !b)
             return a == b;
         if (!prefix_equal(&a->groups, &b->groups) || !addr_equal(&a->core, &b->core) ||
-            a->hash_mask_length != b->hash_mask_length)
+            a->hash_mask_length != b->hash_mask_length || a->is_anycast != b->is_anycast)
             return false;
     }
 }
@@ -215,8 +226,10 @@ static void announce(struct router *router)
 
     if (host->set_mappings)
         host->set_mappings(host->context, &router->mappings);
-    for (struct group *group = router->groups; group; group = group->hh.next)
+    for (struct group *group = router->groups; group; group = group->hh.next) {
+        anycast_mapping_changed(router, group);
         tree_mapping_changed(router, group);
+    }
 }
 
 /* Copies the rows of one origin, with room for more. */
@@ -249,9 +262,27 @@ void mapping_reconsider(struct router *router)
         announce(router);
 }
 
+/* Bootstrap messages cannot say it, so only static ranges make groups anycast. */
+static void spread_anycast(struct mapping_table *table)
+{
+    const struct mapping_row *end = table->rows + table->count;
+
+    for (const struct mapping_row *row = table->rows; row < end; row++)
+        table->has_anycast |= row->origin == ORIGIN_STATIC && row->is_anycast;
+    for (struct mapping_row *row = table->rows; row < end; row++) {
+        const struct mapping_row *holder = table->has_anycast ? row : end;
+
+        while (holder < end && (holder->origin != ORIGIN_STATIC ||
+                                !prefix_contains(&holder->groups, &row->groups.addr)))
+            holder++;
+        row->is_anycast = holder < end && holder->is_anycast;
+    }
+}
+
 static void install(struct router *router, struct mapping_table table)
 {
     qsort(table.rows, table.count, sizeof(*table.rows), compare_rows);
+    spread_anycast(&table);
     choose_everywhere(router, &table);
 
     bool changed = !same_effect(&router->mappings, &table);
@@ -288,6 +319,7 @@ int mapping_set_static(struct router *router, const struct core_mapping *mapping
             .core = mappings[i].core,
             .origin = ORIGIN_STATIC,
             .preference = mappings[i].rank,
+            .is_anycast = mappings[i].is_anycast,
             .expires = NEVER,
         };
         if (row->preference)

@@ -19,7 +19,8 @@ struct router;
 struct core_mapping {
     struct prefix groups;
     struct addr core;
-    uint8_t rank; /* the lowest is the best; 0 if there is none */
+    uint8_t rank;    /* the lowest is the best; 0 if there is none */
+    bool is_anycast; /* the same for all cores of a range */
 };
 
 struct learned_core {
@@ -52,13 +53,15 @@ struct mapping_row {
     uint8_t hash_mask_length;
     bool is_active; /* chosen by ranked_choose() */
     bool in_use;
-    usec_t expires; /* NEVER if it is static */
+    bool is_anycast; /* a learned row follows the longest static range that holds it */
+    usec_t expires;  /* NEVER if it is static */
 };
 
 /* Longest ranges first. Within a range: learned rows first, then by preference. */
 struct mapping_table {
     struct mapping_row *rows;
     size_t count;
+    bool has_anycast;
 };
 
 /* The last rule that had a choice to make. */
@@ -85,6 +88,7 @@ struct core_choice {
 const struct mapping_table *router_mappings(const struct router *router);
 /* The core that the mappings give a group, or NULL. */
 const struct addr *router_core_of(const struct router *router, const struct addr *group);
+bool router_is_anycast(const struct router *router, const struct addr *group);
 /* False if the group has no core. */
 bool router_explain_core(const struct router *router, const struct addr *group,
                          struct core_choice *choice);

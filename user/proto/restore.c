@@ -5,6 +5,7 @@
  * may have died between any two. What does not fit is left out, and the ordinary rules then deal
  * with the difference. Nothing settles and nothing is sent until all rows have been read.
  */
+#include "proto/anycast.h"
 #include "proto/child.h"
 #include "proto/cores.h"
 #include "proto/echo.h"
@@ -136,6 +137,15 @@ static void restore_claim(struct restoration *state, const struct cbt_memory *ro
     branch->yielded = row->value.claim.yielded;
 }
 
+static void restore_output(struct restoration *state, const struct cbt_memory *row)
+{
+    struct link *link = resumed_link(state, row->key.link);
+    struct addr group = memory_addr(&row->key.group);
+
+    if (link)
+        anycast_restore(link, &group);
+}
+
 /* The LAN has heard this router's claims already. */
 static void review(struct router *router, struct group *group)
 {
@@ -163,6 +173,7 @@ void router_restore(struct router *router, usec_t now, const struct cbt_memory *
         [CBT_MEMORY_LINK] = restore_link,         [CBT_MEMORY_QUERIER] = restore_membership,
         [CBT_MEMORY_MEMBER] = restore_membership, [CBT_MEMORY_TREE] = restore_tree,
         [CBT_MEMORY_CHILD] = restore_child,       [CBT_MEMORY_CLAIM] = restore_claim,
+        [CBT_MEMORY_ANYCAST] = restore_output,
     };
     struct restoration state = {.router = router};
 

@@ -99,6 +99,8 @@ struct group_status {
     struct linkset child_routers; /* those with routers below */
     struct linkset members;       /* links with members, whoever serves them */
     struct linkset foreign;       /* links that another router forwards for */
+    bool is_anycast;
+    link_id anycast_output; /* or LINK_NONE */
 };
 
 struct link_status {

@@ -131,6 +131,7 @@ struct branch {
     bool admitted; /* counts towards the link's max_groups */
     bool owned;
     bool claim_remembered : 1, claim_changed : 1;
+    bool is_output : 1, output_remembered : 1, is_inlet : 1; /* of an anycast group */
     bool yielded; /* the DR has left this LAN to a claimant that would not give way */
 };
 
@@ -182,6 +183,7 @@ struct group {
     bool core_is_mapped; /* otherwise a child's join named it */
     bool unanswered;
     bool touched : 1, stale_in_cache : 1, in_cache : 1, remembered : 1;
+    bool is_anycast : 1;
     bool cache_overreaches : 1; /* its entry still has a link that has left the tree */
     link_id remembered_link;    /* in the key of its row */
 };
