@@ -23,15 +23,8 @@
 #define BYTES_PER_PACKET 2048
 #define FRAGMENT_OFFSET_MASK 0xfff8
 
-enum traffic {
-    KEEPALIVES,
-    TREE_MESSAGES,
-    MEMBERSHIP,
-    TRAFFIC_COUNT
-};
-
 struct allowance {
-    __u64 ipv4_spent_until_ns[TRAFFIC_COUNT], ipv6_spent_until_ns[TRAFFIC_COUNT];
+    __u64 ipv4_spent_until_ns[CBT_CONTROL_CLASSES], ipv6_spent_until_ns[CBT_CONTROL_CLASSES];
 };
 
 /* By ifindex. A flooding interface is never the one forgotten. */
@@ -41,6 +34,14 @@ struct {
     __type(key, __u32);
     __type(value, struct allowance);
 } cbt_allowances SEC(".maps");
+
+/* By source, with IPv4 in its mapped form. Any number of neighbours may share an interface. */
+struct {
+    __uint(type, BPF_MAP_TYPE_HASH);
+    __uint(max_entries, CBT_MAX_LINKS);
+    __type(key, __be32[4]);
+    __type(value, __u64[CBT_CONTROL_CLASSES]);
+} cbt_own_allowances SEC(".maps");
 
 __u64 refused;
 __u32 last_refused_ifindex;
@@ -64,6 +65,18 @@ static __always_inline bool is_keepalive(struct __sk_buff *skb, __u32 offset)
            cbt_is_keepalive(version_and_type & 0xf);
 }
 
+static __always_inline __u64 *own_allowance(struct __sk_buff *skb, bool is_ipv6)
+{
+    __be32 source[4] = {0, 0, bpf_htonl(0xffff), 0};
+
+    if (is_ipv6)
+        bpf_skb_load_bytes(skb, __builtin_offsetof(struct ipv6hdr, saddr), source, sizeof(source));
+    else
+        bpf_skb_load_bytes(skb, __builtin_offsetof(struct iphdr, saddr), &source[3],
+                           sizeof(source[3]));
+    return bpf_map_lookup_elem(&cbt_own_allowances, source);
+}
+
 /* `offset` is that of the payload. */
 static __always_inline int admit(struct __sk_buff *skb, bool is_ipv6, bool is_cbt, __u32 offset)
 {
@@ -79,11 +92,13 @@ static __always_inline int admit(struct __sk_buff *skb, bool is_ipv6, bool is_cb
         return WHOLE_PACKET;
     }
 
-    __u64 *spent = is_ipv6 ? allowance->ipv6_spent_until_ns : allowance->ipv4_spent_until_ns;
+    __u64 *spent = is_cbt ? own_allowance(skb, is_ipv6) : NULL;
 
-    if (!is_cbt                     ? spend(&spent[MEMBERSHIP], skb->len)
-        : is_keepalive(skb, offset) ? spend(&spent[KEEPALIVES], skb->len)
-                                    : spend(&spent[TREE_MESSAGES], skb->len))
+    if (!spent)
+        spent = is_ipv6 ? allowance->ipv6_spent_until_ns : allowance->ipv4_spent_until_ns;
+    if (!is_cbt                     ? spend(&spent[CBT_MEMBERSHIP], skb->len)
+        : is_keepalive(skb, offset) ? spend(&spent[CBT_KEEPALIVES], skb->len)
+                                    : spend(&spent[CBT_TREE_MESSAGES], skb->len))
         return WHOLE_PACKET;
     last_refused_ifindex = ifindex;
     __sync_fetch_and_add(&refused, 1);

@@ -34,11 +34,13 @@ static void check_packet(const struct control_packet *packet, const struct cbt_m
     const struct link_config *link = &fixture.links[packet->link];
 
     assert_false(link->passive);
+    assert_int_equal(packet->ttl, link->kind == LINK_NEIGHBOUR ? NEIGHBOUR_TTL : 0);
     assert_true(addr_equal(&packet->source, &link->address));
     assert_true(BY_FAMILY(20, 40) + packet->size <= link->mtu);
     if (addr_is_multicast(&packet->destination)) {
         assert_addr(&packet->destination, BY_FAMILY("224.0.0.15", "ff02::114"));
         assert_int_not_equal(link->kind, LINK_NON_MULTICAST);
+        assert_int_not_equal(link->kind, LINK_NEIGHBOUR);
     } else {
         assert_int_equal(link_of(&packet->destination), packet->link);
     }

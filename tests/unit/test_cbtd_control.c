@@ -35,6 +35,8 @@ static void a_request_is_one_exact_line(void **state)
     assert_int_equal(JUDGE("monitor\n"), REQUEST_MONITOR);
     assert_int_equal(JUDGE("why 239.1.1.1 fifteen-letters\n"), REQUEST_SHOW);
     assert_string_equal(request.question.interface, "fifteen-letters");
+    assert_int_equal(JUDGE("why ff0e::1 2001:db8:1111:2222:3333::1\n"), REQUEST_SHOW);
+    assert_string_equal(request.question.interface, "2001:db8:1111:2222:3333::1");
     assert_int_equal(JUDGE("why 239.1.1.1\n"), REQUEST_SHOW);
     assert_string_equal(request.question.interface, "");
     assert_int_equal(JUDGE("why 239.1.1.1 sixteen--letters\n"), REQUEST_UNKNOWN);

@@ -70,6 +70,16 @@ static void write_datapath(FILE *cell, const json_t *value, const json_t *row)
     write_remark(cell, json_object_get(row, "datapath_reason"), row);
 }
 
+static void write_kind(FILE *cell, const json_t *value, const json_t *row)
+{
+    write_plain(cell, value, row);
+    write_remark(cell, json_object_get(row, "encap"), row);
+    if (json_is_string(json_object_get(row, "carrier"))) {
+        fputs(" on ", cell);
+        write_plain(cell, json_object_get(row, "carrier"), row);
+    }
+}
+
 static void write_group_state(FILE *cell, const json_t *value, const json_t *row)
 {
     write_plain(cell, value, row);
@@ -146,7 +156,7 @@ void draw_interfaces(struct reply *reply)
         {"STATE", "state", write_plain, false},
         {"AGE", "age", write_age, true},
         {"ADDRESS", "address", write_plain, false},
-        {"LINK", "kind", write_plain, false},
+        {"LINK", "kind", write_kind, false},
         {"DR", "dr_address", write_dr, false},
         {"QUERIER", "querier_address", write_querier, false},
         {"DATAPATH", "datapath", write_datapath, false},

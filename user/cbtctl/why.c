@@ -34,8 +34,10 @@ static void phrase_request(char **arguments, char request[CONTROL_MAX_REQUEST])
     if (!is_group(group))
         errx(EXIT_USAGE, "\"%s\" is not a group; expected a multicast address, such as 239.1.1.1",
              group);
-    if (interface && (!*interface || strlen(interface) >= IF_NAMESIZE || strchr(interface, '\n')))
-        errx(EXIT_USAGE, "\"%s\" cannot name an interface; expected 1 to %d bytes on one line",
+    if (interface && !control_may_name_link(interface))
+        errx(EXIT_USAGE,
+             "\"%s\" cannot name an interface; expected 1 to %d bytes on one line, or a neighbor's "
+             "address",
              interface, IF_NAMESIZE - 1);
     if (interface && arguments[2])
         errx(EXIT_USAGE, "unexpected \"%s\"; expected nothing after the interface", arguments[2]);

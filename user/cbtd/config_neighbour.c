@@ -91,7 +91,8 @@ bool parse_neighbour(struct parser *parser)
         {"key", parse_interface_key, REPEATABLE},
     };
     struct config *config = parser->config;
-    struct neighbour_config neighbour = {.link.place = parser->place};
+    struct neighbour_config neighbour = {
+        .link = {.place = parser->place, .preference = DEFAULT_PREFERENCE}};
     char *name = neighbour.link.pattern;
 
     if (!take_router_address(parser, &neighbour.address))

@@ -8,6 +8,8 @@
 #ifndef CBTD_CONTROL_PROTOCOL_H
 #define CBTD_CONTROL_PROTOCOL_H
 
+#include <arpa/inet.h>
+#include <net/if.h>
 #include <stdbool.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -17,6 +19,15 @@
 #define CONTROL_MAX_REQUEST 256 /* with its newline */
 #define CONTROL_OK "ok"
 #define CONTROL_ERROR "error "
+
+/* An interface's name, or a neighbour's address. */
+static inline bool control_may_name_link(const char *text)
+{
+    struct in6_addr address;
+
+    return (*text && strlen(text) < IF_NAMESIZE && !strchr(text, '\n')) ||
+           (strlen(text) < INET6_ADDRSTRLEN && inet_pton(AF_INET6, text, &address) == 1);
+}
 
 /* False if the path is empty or too long for a socket. */
 static inline bool control_address(const char *path, struct sockaddr_un *address)

@@ -18,9 +18,10 @@ static bool runs(const struct daemon *daemon, int ifindex)
 }
 
 /* The kernel may not yet have marked the paths through a link that it has announced as down. */
-static void look_up(struct daemon *daemon, const struct addr *destination, struct fib_route *route)
+void cores_look_up(struct daemon *daemon, uint32_t table, const struct addr *destination,
+                   struct fib_route *route)
 {
-    int error = fib_lookup(daemon->fib, daemon->config->route_table, destination, route);
+    int error = fib_lookup(daemon->fib, table, destination, route);
     unsigned live = 0;
 
     if (error) {
@@ -40,8 +41,10 @@ void cores_find_route(struct daemon *daemon, const struct addr *destination, str
     enum family family = addr_family(destination);
     struct fib_route found;
 
-    look_up(daemon, destination, &found);
+    cores_look_up(daemon, daemon->config->route_table, destination, &found);
     *route = (struct route){.kind = found.local ? ROUTE_LOCAL : ROUTE_NONE};
+    if (!found.local && neighbours_find_route(daemon, destination, route))
+        return;
     for (unsigned i = 0; i < found.path_count && route->path_count < ROUTE_MAX_PATHS; i++) {
         const struct fib_path *path = &found.paths[i];
         const struct link *link = links_find(&daemon->links, path->ifindex);
@@ -164,7 +167,7 @@ static void describe(struct daemon *daemon, const struct mapping_row *mapping,
 {
     struct fib_route route;
 
-    look_up(daemon, &mapping->core, &route);
+    cores_look_up(daemon, daemon->config->route_table, &mapping->core, &route);
     /* Padding too, as entries are compared whole. */
     memset(entry, 0, sizeof(*entry));
     entry->groups = mapping->groups;
@@ -186,9 +189,13 @@ static void report_route(struct daemon *daemon, const struct datapath_core *entr
     struct addr_text core = addr_text(&entry->core), groups = prefix_text(&entry->groups);
     const struct device *device = devices_find(daemon->devices, (int)entry->ifindex);
     struct log_limit *limit = &daemon->cores.route_limit;
+    struct route route;
 
     if (entry->is_local)
         log_notice_limited(limit, "core %s for %s: this router", core.text, groups.text);
+    else if (neighbours_find_route(daemon, &entry->core, &route))
+        log_notice_limited(limit, "core %s for %s: through a neighbor%s", core.text, groups.text,
+                           device ? "" : "; senders off the tree need a route to the core itself");
     else if (!device)
         log_notice_limited(limit, "core %s for %s: no route to it", core.text, groups.text);
     else if (addr_family(&entry->next_hop) != addr_family(&entry->core))
@@ -260,7 +267,11 @@ static bool refresh_entries(struct daemon *daemon)
 
 void cores_refresh(struct daemon *daemon)
 {
-    bool local_installed = refresh_local(daemon), entries_installed = refresh_entries(daemon);
+    bool local_installed = refresh_local(daemon);
+
+    neighbours_refresh(daemon);
+
+    bool entries_installed = refresh_entries(daemon);
 
     daemon->cores.installed =
         refresh_tunnel_sources(daemon) && local_installed && entries_installed;

@@ -3,6 +3,7 @@
 #define CBTD_CORES_H
 
 #include "linux/datapath.h"
+#include "linux/fib.h"
 #include "linux/log.h"
 #include "proto/host.h"
 #include "proto/timer.h"
@@ -23,8 +24,11 @@ struct cores {
 bool cores_start(struct daemon *daemon);
 void cores_reload(struct daemon *daemon);
 void cores_free(struct cores *cores);
-/* The job: looks every core up again after a route, a link or an address has changed. */
+/* The job: looks every neighbour and core up again after a route, link or address has changed. */
 void cores_refresh(struct daemon *daemon);
+/* The kernel's route, less the paths through devices that are down. */
+void cores_look_up(struct daemon *daemon, uint32_t table, const struct addr *destination,
+                   struct fib_route *route);
 void cores_find_route(struct daemon *daemon, const struct addr *destination, struct route *route);
 bool cores_is_local(const struct cores *cores, const struct addr *addr);
 /* addr_compare() for qsort() and its like. */

@@ -11,6 +11,7 @@
 #include "cbtd/control.h"
 #include "cbtd/instance.h"
 #include "cbtd/joins.h"
+#include "cbtd/receive.h"
 #include "cbtd/reload.h"
 #include "cbtd/restart.h"
 #include "linux/netlink.h"
@@ -68,7 +69,7 @@ static void tick(struct daemon *daemon)
     keep_short_lease(daemon);
     job_schedule(&daemon->jobs[JOB_TICK], TICK);
     datapath_tick(daemon->datapath);
-    instances_count_overruns(daemon);
+    receive_count_overruns(daemon);
 }
 
 static void note_device_change(struct daemon *daemon)
@@ -186,7 +187,7 @@ static bool open_loop(struct daemon *daemon)
 {
     static void (*const jobs[JOB_COUNT])(struct daemon *) = {
         [JOB_TIMERS] = instances_run_timers, [JOB_TICK] = tick,
-        [JOB_LEASE] = keep_short_lease,      [JOB_RECEIVE] = instances_receive,
+        [JOB_LEASE] = keep_short_lease,      [JOB_RECEIVE] = receive_control,
         [JOB_LINKS] = links_apply_changes,   [JOB_RESYNC] = resync_devices,
         [JOB_ROUTES] = cores_refresh,        [JOB_ROUTES_AGAIN] = look_at_routes_again,
         [JOB_LISTENERS] = refresh_listeners, [JOB_JOINS] = joins_apply,
@@ -240,7 +241,7 @@ static bool watch_sockets(struct daemon *daemon, const bool families[FAMILY_COUN
 {
     for (enum family family = 0; family < FAMILY_COUNT; family++) {
         if (families[family] &&
-            !watch(daemon, sockets_fd(daemon->sockets, family), EV_READ, instances_receive))
+            !watch(daemon, sockets_fd(daemon->sockets, family), EV_READ, receive_control))
             return false;
     }
     return true;
@@ -266,6 +267,7 @@ static bool start_links(struct daemon *daemon)
         error = devices_resync(daemon->devices);
     if (error)
         return fail("list the interfaces", -error);
+    neighbours_follow_config(daemon);
     links_start(daemon);
     return true;
 }
@@ -390,6 +392,7 @@ static void stop(struct daemon *daemon)
         job_destroy(&daemon->jobs[i]);
     inbox_clear(&daemon->inbox);
     links_free(&daemon->links);
+    neighbours_free(&daemon->neighbours);
     cores_free(&daemon->cores);
     fib_close(daemon->fib);
     devices_close(daemon->devices);

@@ -7,6 +7,7 @@
 #include "cbtd/inbox.h"
 #include "cbtd/job.h"
 #include "cbtd/links.h"
+#include "cbtd/neighbours.h"
 #include "cbtd/supervisor.h"
 #include "linux/clock.h"
 #include "linux/fib.h"
@@ -84,6 +85,7 @@ struct daemon {
     struct instance instances[FAMILY_COUNT];
     struct inbox inbox;
     struct links links;
+    struct neighbours neighbours;
     struct cores cores;
 
     uint64_t faults[FAULT_COUNT];

@@ -8,12 +8,6 @@
 
 #include "cbtd/monitor.h"
 
-static const char *const fault_help[FAULT_COUNT] = {
-#define X(NAME, name, help) [FAULT_##NAME] = (help),
-    FAULTS(X)
-#undef X
-};
-
 static void send_packet(void *context, const struct control_packet *packet)
 {
     struct daemon *daemon = ((struct instance *)context)->daemon;
@@ -129,6 +123,9 @@ static void log_event(void *context, const struct proto_event *event)
         is_routine || !instance_is_shown(context) ? EVENT_DETAIL : event_level(event->type);
     char line[320];
 
+    /* Among neighbours that reach a core equally, those that are heard come first. */
+    if (event->type == EVENT_NEIGHBOUR_UP || event->type == EVENT_NEIGHBOUR_SILENT)
+        job_schedule_gathered(&daemon->jobs[JOB_ROUTES]);
     if (level == EVENT_DETAIL && !log_enabled(LOG_LEVEL_DEBUG) && !daemon->monitors)
         return;
     describe_event(context, event, line, sizeof(line));
@@ -238,96 +235,6 @@ void instances_stop(struct daemon *daemon)
         router_free(instance->router);
         instance->router = NULL;
     }
-}
-
-/* A link-local address is this machine's only on the interface that has it. */
-static bool is_own(const struct daemon *daemon, const struct link *link, const struct addr *addr)
-{
-    return cores_is_local(&daemon->cores, addr) ||
-           device_has_address(devices_find(daemon->devices, link->ifindex), addr);
-}
-
-static void receive_packet(void *context, int ifindex, enum family family, enum fault fault,
-                           struct control_packet *packet)
-{
-    struct daemon *daemon = context;
-    const struct link *link = links_find(&daemon->links, ifindex);
-
-    if (!fault && router_is_routed(packet) && !(link && link->families[family].config.passive)) {
-        /* Any other is only passing through. */
-        if (cores_is_local(&daemon->cores, &packet->destination))
-            router_receive(daemon->instances[family].router, clock_now(), packet);
-        return;
-    }
-    if (!link || !link->families[family].active)
-        return;
-    if (!fault && !addr_is_multicast(&packet->destination) &&
-        !is_own(daemon, link, &packet->destination))
-        fault = FAULT_IP_NOT_FOR_US;
-    if (fault) {
-        daemon_fault(daemon, fault, "%s: refused: %s%s", link->name, fault_help[fault],
-                     instance_label(&daemon->instances[family]));
-        return;
-    }
-    /* An application here has joined or left a group. */
-    if (packet->protocol == CONTROL_MEMBERSHIP && is_own(daemon, link, &packet->source))
-        job_schedule_gathered(&daemon->jobs[JOB_LISTENERS]);
-    packet->link = link->id;
-    router_receive(daemon->instances[family].router, clock_now(), packet);
-}
-
-static void queue_packet(void *context, int ifindex, enum family family, enum fault fault,
-                         struct control_packet *packet)
-{
-    struct daemon *daemon = context;
-    const struct link *link = links_find(&daemon->links, ifindex);
-
-    if (!link || fault)
-        receive_packet(daemon, ifindex, family, fault, packet);
-    else if (!inbox_add(&daemon->inbox, link->id, ifindex, packet))
-        daemon_refuse(daemon, FAULT_RECEIVE_QUEUE_FULL, 1,
-                      "%s: dropping control packets that come faster than they can be handled",
-                      link->name);
-}
-
-void instances_receive(struct daemon *daemon)
-{
-    usec_t deadline = clock_now() + TURN_BUDGET / 2;
-
-    while (sockets_receive(daemon->sockets, queue_packet, daemon) && clock_now() < deadline)
-        continue;
-    deadline = clock_now() + TURN_BUDGET / 2;
-    for (struct letter *letter; (letter = inbox_take(&daemon->inbox));) {
-        receive_packet(daemon, letter->ifindex, addr_family(&letter->packet.source), FAULT_NONE,
-                       &letter->packet);
-        free(letter);
-        if (clock_now() >= deadline) {
-            job_schedule(&daemon->jobs[JOB_RECEIVE], 0);
-            return;
-        }
-    }
-}
-
-static void count_excess(struct daemon *daemon)
-{
-    int ifindex;
-    uint64_t count = sockets_take_excess(daemon->sockets, &ifindex);
-    const struct device *device = count ? devices_find(daemon->devices, ifindex) : NULL;
-
-    if (count)
-        daemon_refuse(daemon, FAULT_RECEIVE_RATE_LIMIT, count,
-                      "%s: dropping control packets over the limit of %d a second",
-                      device ? device->name : "a deleted interface", CBT_RECEIVE_RATE);
-}
-
-void instances_count_overruns(struct daemon *daemon)
-{
-    unsigned lost = sockets_take_overruns(daemon->sockets);
-
-    count_excess(daemon);
-    if (lost)
-        daemon_refuse(daemon, FAULT_RECEIVE_OVERRUN, lost,
-                      "lost %u control packets that came faster than they could be read", lost);
 }
 
 void instances_run_timers(struct daemon *daemon)

@@ -17,8 +17,6 @@ const char *instance_label(const struct instance *instance);
 /* Leaves the trees, telling the neighbours, unless the daemon is handing over. */
 void instances_stop(struct daemon *daemon);
 
-void instances_receive(struct daemon *daemon);
-void instances_count_overruns(struct daemon *daemon);
 void instances_run_timers(struct daemon *daemon);
 void instances_schedule_timers(struct daemon *daemon);
 

@@ -123,14 +123,23 @@ static enum link_kind kind_of(const struct device *device, const struct interfac
     return LINK_BROADCAST;
 }
 
+void link_describe_options(const struct interface_config *statement, struct link_config *config)
+{
+    /* Padding too, as descriptions are compared whole. */
+    memset(config, 0, sizeof(*config));
+    config->preference = statement->preference;
+    config->max_groups = statement->max_groups;
+    config->boundary_count = statement->boundary_count;
+    memcpy(config->boundaries, statement->boundaries, sizeof(config->boundaries));
+}
+
 bool link_describe(const struct device *device, const struct interface_config *statement,
                    enum family family, struct link_config *config)
 {
     const char *problem;
     const struct device_address *source = choose_source(device, family, &problem);
 
-    /* Padding too, as descriptions are compared whole. */
-    memset(config, 0, sizeof(*config));
+    link_describe_options(statement, config);
     if (!source)
         return false;
     add_prefix(config, &source->on_link);
@@ -142,13 +151,9 @@ bool link_describe(const struct device *device, const struct interface_config *s
     config->address = source->local;
     config->peer = peer_of(device, source);
     config->mtu = device->mtu;
-    config->preference = statement->preference;
     config->no_query = statement->no_query;
     config->passive = statement->passive;
     config->advertises = config->kind != LINK_NON_MULTICAST && (device->flags & IFF_BROADCAST);
-    config->max_groups = statement->max_groups;
-    config->boundary_count = statement->boundary_count;
-    memcpy(config->boundaries, statement->boundaries, sizeof(config->boundaries));
     return true;
 }
 
@@ -158,6 +163,7 @@ const char *link_kind_name(enum link_kind kind)
         [LINK_BROADCAST] = "broadcast",
         [LINK_POINT_TO_POINT] = "point-to-point",
         [LINK_NON_MULTICAST] = "non-multicast",
+        [LINK_NEIGHBOUR] = "neighbor",
     };
 
     return names[kind];

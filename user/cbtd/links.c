@@ -2,6 +2,7 @@
  * A device becomes a link when a statement names it and it has an address, so a glob that also
  * matches bridge ports or bond slaves leaves them alone. The link keeps its number and its
  * programs while the device is down; the routers know it only while it runs.
+ * A device that neighbours use is a link too: with no statement, a carrier that no router knows.
  *
  * A link is taken out of service as soon as the kernel says so. Bringing one in can take tens of
  * milliseconds, so that is left to a job that does a few at a time.
@@ -51,12 +52,13 @@ static bool deserves_link(struct daemon *daemon, const struct device *device,
                           const struct link *link)
 {
     bool deserves = link && link->awaits_ipv6 && !device->is_port;
+    bool is_carrier = link && neighbours_use_carrier(&daemon->neighbours, link->id);
 
     if (!links_statement(daemon, device) || (device->flags & IFF_LOOPBACK))
-        return false;
+        return is_carrier;
     for_each_instance(instance, daemon)
         deserves |= note_addresses(instance, device);
-    return deserves;
+    return deserves || is_carrier;
 }
 
 const char *links_state(const struct daemon *daemon, const struct device *device,
@@ -72,6 +74,8 @@ const char *links_state(const struct daemon *daemon, const struct device *device
         return "down";
     if (!device_running(device))
         return "no-carrier";
+    if (link && link->attached && !links_statement(daemon, device))
+        return "neighbors-only";
 
     const char *problem = link_address_problem(device, family);
 
@@ -111,7 +115,7 @@ void links_count(struct daemon *daemon, const struct link *link, struct control_
         add_router_counts(instance, link, sum);
 }
 
-static struct monitor_event event_on(const char *name, const struct link *link, enum family family)
+struct monitor_event link_event(const char *name, const struct link *link, enum family family)
 {
     return (struct monitor_event){
         .name = name, .family = family_name(family), .interface = link->name};
@@ -128,17 +132,17 @@ static bool set_all_routers_member(struct instance *instance, const struct link 
 {
     struct daemon *daemon = instance->daemon;
 
-    return instance->family != FAMILY_IPV6 ||
+    return instance->family != FAMILY_IPV6 || link->neighbour ||
            sockets_set_member(daemon->sockets, link->id, link->ifindex,
                               &daemon->config->all_routers, is_member) == 0;
 }
 
-static void deactivate(struct instance *instance, struct link *link, const char *why)
+void links_deactivate(struct instance *instance, struct link *link, const char *why)
 {
     if (!link->families[instance->family].active)
         return;
     monitor_log(instance->daemon, level_for(instance),
-                event_on("link_down", link, instance->family), "%s: %s; not routing on it%s",
+                link_event("link_down", link, instance->family), "%s: %s; not routing on it%s",
                 link->name, why, instance_label(instance));
     add_router_counts(instance, link, &link->earlier);
     link->families[instance->family].active = false;
@@ -154,24 +158,27 @@ static void mark_changed(struct daemon *daemon, const struct link *link)
     job_schedule(&daemon->jobs[JOB_LINKS], 0);
 }
 
-static void remove_link(struct daemon *daemon, struct link *link, const char *why)
+void links_remove(struct daemon *daemon, struct link *link, const char *why)
 {
     struct links *links = &daemon->links;
     struct datapath_link_counters traffic;
 
     for_each_instance(instance, daemon)
-        deactivate(instance, link, why);
+        links_deactivate(instance, link, why);
     links_count(daemon, link, &links->removed, &traffic);
     if (link->attached) {
         daemon_keep_lease(daemon);
         datapath_remove_link(daemon->datapath, link->id);
-        sockets_release_multicast(daemon->sockets, link->ifindex);
     }
+    if (link->holds_multicast)
+        sockets_release_multicast(daemon->sockets, link->ifindex);
+    neighbours_forget_carrier(&daemon->neighbours, link->id);
     linkset_remove(&links->changed, link->id);
     linkset_remove(&links->failed, link->id);
     linkset_remove(&links->joining, link->id);
     links->by_id[link->id] = NULL;
-    HASH_DEL(links->by_ifindex, link);
+    if (!link->neighbour)
+        HASH_DEL(links->by_ifindex, link);
     free(link);
     if (links->some_left_out) {
         links->some_left_out = false;
@@ -179,34 +186,40 @@ static void remove_link(struct daemon *daemon, struct link *link, const char *wh
     }
 }
 
-/* In a warm start a device gets its former number, and a new one a number that was free. */
-static link_id choose_id(const struct daemon *daemon, const struct device *device)
+/* In a warm start a link gets its former number, and a new one a number that was free. */
+static link_id choose_id(const struct daemon *daemon, int ifindex,
+                         const struct neighbour *neighbour)
 {
     link_id unused = CBT_MAX_LINKS, vacant = CBT_MAX_LINKS;
 
     for (link_id id = CBT_MAX_LINKS; id-- > 0;) {
-        unsigned former = datapath_former_ifindex(daemon->datapath, id);
+        struct addr address;
+        bool was_neighbour = datapath_former_neighbour(daemon->datapath, id, &address);
+        unsigned former = was_neighbour ? 0 : datapath_former_ifindex(daemon->datapath, id);
 
         if (daemon->links.by_id[id])
             continue;
-        if (former == (unsigned)device->ifindex)
+        if (neighbour ? was_neighbour && addr_equal(&address, &neighbour->address)
+                      : former == (unsigned)ifindex)
             return id;
         vacant = id;
-        if (!former)
+        if (!former && !was_neighbour)
             unused = id;
     }
     return unused < CBT_MAX_LINKS ? unused : vacant;
 }
 
-static struct link *add_link(struct daemon *daemon, const struct device *device)
+/* For a device or else a neighbour. */
+static struct link *add_link(struct daemon *daemon, const char *name, int ifindex,
+                             struct neighbour *neighbour)
 {
     struct links *links = &daemon->links;
-    link_id id = choose_id(daemon, device);
+    link_id id = choose_id(daemon, ifindex, neighbour);
 
     if (id == CBT_MAX_LINKS) {
         links->some_left_out = true;
         daemon_refuse(daemon, FAULT_INTERFACE_LIMIT, 1,
-                      "%s: left out, as cbtd routes on at most %d interfaces", device->name,
+                      "%s: left out, as cbtd routes on at most %d interfaces and neighbors", name,
                       CBT_MAX_LINKS);
         return NULL;
     }
@@ -215,17 +228,24 @@ static struct link *add_link(struct daemon *daemon, const struct device *device)
 
     if (link) {
         link->id = id;
-        link->ifindex = device->ifindex;
+        link->ifindex = ifindex;
+        link->neighbour = neighbour;
         link->since = clock_now();
-        memcpy(link->name, device->name, sizeof(link->name));
-        HASH_ADD_INT(links->by_ifindex, ifindex, link);
-        if (link->hh.tbl)
+        memcpy(link->name, name, strlen(name) + 1);
+        if (!neighbour)
+            HASH_ADD_INT(links->by_ifindex, ifindex, link);
+        if (neighbour || link->hh.tbl)
             return links->by_id[id] = link;
     }
     free(link);
-    daemon_fault(daemon, FAULT_INTERFACE_FAILED, "%s: out of memory", device->name);
+    daemon_fault(daemon, FAULT_INTERFACE_FAILED, "%s: out of memory", name);
     job_schedule(&daemon->jobs[JOB_RESYNC], RETRY_INTERVAL);
     return NULL;
+}
+
+struct link *links_add_neighbour(struct daemon *daemon, struct neighbour *neighbour)
+{
+    return add_link(daemon, addr_text(&neighbour->address).text, 0, neighbour);
 }
 
 static void rename_link(struct daemon *daemon, struct link *link, const char *name)
@@ -237,7 +257,7 @@ static void rename_link(struct daemon *daemon, struct link *link, const char *na
         if (link->families[instance->family].active)
             joins_withdraw(instance, link);
     }
-    memcpy(link->name, name, sizeof(link->name));
+    memcpy(link->name, name, IF_NAMESIZE);
     for_each_instance(instance, daemon) {
         if (link->families[instance->family].active)
             joins_start(instance, link);
@@ -252,22 +272,24 @@ void links_device_changed(struct daemon *daemon, const struct device *device)
         link->awaits_ipv6 = !device_running(device);
     if (!deserves_link(daemon, device, link)) {
         if (link)
-            remove_link(daemon, link,
-                        links_statement(daemon, device) ? "has no address"
-                                                        : "has no interface statement");
+            links_remove(daemon, link,
+                         links_statement(daemon, device) ? "has no address"
+                                                         : "has no interface statement");
         return;
     }
     if (!link)
-        link = add_link(daemon, device);
+        link = add_link(daemon, device->name, device->ifindex, NULL);
     if (!link)
         return;
     if (strcmp(link->name, device->name) != 0)
         rename_link(daemon, link, device->name);
     for_each_instance(instance, daemon) {
-        if (!device_running(device))
-            deactivate(instance, link, device->flags & IFF_UP ? "has no carrier" : "is down");
+        if (!links_statement(daemon, device))
+            links_deactivate(instance, link, "has no interface statement");
+        else if (!device_running(device))
+            links_deactivate(instance, link, device->flags & IFF_UP ? "has no carrier" : "is down");
         else if (link_address_problem(device, instance->family))
-            deactivate(instance, link, "has no address");
+            links_deactivate(instance, link, "has no address");
     }
     mark_changed(daemon, link);
 }
@@ -277,12 +299,25 @@ void links_device_removed(struct daemon *daemon, const struct device *device)
     struct link *link = links_find(&daemon->links, device->ifindex);
 
     if (link)
-        remove_link(daemon, link, "is gone");
+        links_remove(daemon, link, "is gone");
+}
+
+static int hold_multicast(struct daemon *daemon, struct link *link, bool is_wanted)
+{
+    int error = 0;
+
+    if (is_wanted && !link->holds_multicast)
+        error = sockets_hold_multicast(daemon->sockets, link->ifindex);
+    else if (!is_wanted && link->holds_multicast)
+        sockets_release_multicast(daemon->sockets, link->ifindex);
+    link->holds_multicast = is_wanted && !error;
+    return error;
 }
 
 static bool attach(struct daemon *daemon, struct link *link, const struct device *device)
 {
-    const struct interface_config *statement = links_statement(daemon, device);
+    static const struct interface_config carrier = {.datapath = DATAPATH_AUTO};
+    const struct interface_config *statement = links_statement(daemon, device) ?: &carrier;
     struct prefix on_link[FAMILY_COUNT * CBT_MAX_LINK_PREFIXES + CBT_MAX_SOURCES];
     struct datapath_link settings = {
         .ifindex = (unsigned)device->ifindex,
@@ -295,6 +330,7 @@ static bool attach(struct daemon *daemon, struct link *link, const struct device
         .boundaries = statement->boundaries,
         .boundary_count = statement->boundary_count,
         .threshold = (uint8_t)statement->threshold,
+        .is_carrier_only = statement == &carrier,
     };
 
     memcpy(settings.mac, device->mac, sizeof(settings.mac));
@@ -311,17 +347,13 @@ static bool attach(struct daemon *daemon, struct link *link, const struct device
     daemon_keep_lease(daemon);
     if (datapath_set_link(daemon->datapath, link->id, &settings) < 0)
         return false;
-    if (link->attached)
-        return true;
+    link->attached = true;
 
-    int error = sockets_hold_multicast(daemon->sockets, link->ifindex);
+    int error = hold_multicast(daemon, link, !settings.is_carrier_only);
 
-    if (error) {
+    if (error)
         log_error("%s: cannot receive all multicast: %s", link->name, strerror(-error));
-        datapath_remove_link(daemon->datapath, link->id);
-    }
-    link->attached = !error;
-    return link->attached;
+    return !error;
 }
 
 static void announce(struct daemon *daemon, const struct link *link,
@@ -330,9 +362,9 @@ static void announce(struct daemon *daemon, const struct link *link,
     struct datapath_choice choice = datapath_link_choice(daemon->datapath, link->id);
     enum family family = addr_family(&config->address);
 
-    if (datapath_is_taking_over(daemon->datapath))
+    if (datapath_is_taking_over(daemon->datapath) || link->neighbour)
         return;
-    monitor_log(daemon, level_for(&daemon->instances[family]), event_on("link_up", link, family),
+    monitor_log(daemon, level_for(&daemon->instances[family]), link_event("link_up", link, family),
                 "%s: routing as %s on a %s link, with %s (%s)", link->name,
                 addr_text(&config->address).text, link_kind_name(config->kind),
                 datapath_mode_name(choice.mode), choice.reason);
@@ -348,24 +380,18 @@ void links_announce(struct daemon *daemon)
     }
 }
 
-static bool activate(struct instance *instance, struct link *link, const struct device *device)
+bool links_give_to_router(struct instance *instance, struct link *link, struct link_config *config)
 {
     struct daemon *daemon = instance->daemon;
     struct link_family *state = &link->families[instance->family];
-    struct link_config config;
 
-    if (!link_describe(device, links_statement(daemon, device), instance->family, &config))
-        return true;
-    if (!state->active && !set_all_routers_member(instance, link, true))
-        return false;
-    config_key_ring(daemon->config, links_statement(daemon, device), &config.ring);
-    if (state->active && memcmp(&config, &state->config, sizeof(config)) == 0) {
-        explicit_bzero(&config.ring, sizeof(config.ring));
+    if (state->active && memcmp(config, &state->config, sizeof(*config)) == 0) {
+        explicit_bzero(&config->ring, sizeof(config->ring));
         return true;
     }
-    if (!state->active || !addr_equal(&config.address, &state->config.address))
-        announce(daemon, link, &config);
-    if (config.on_link_count == CBT_MAX_LINK_PREFIXES)
+    if (!state->active || !addr_equal(&config->address, &state->config.address))
+        announce(daemon, link, config);
+    if (config->on_link_count == CBT_MAX_LINK_PREFIXES)
         daemon_refuse(daemon, FAULT_SUBNET_LIMIT, 1,
                       "%s: is at the limit of %d subnets; hosts in any further ones are not served",
                       link->name, CBT_MAX_LINK_PREFIXES);
@@ -376,10 +402,10 @@ static bool activate(struct instance *instance, struct link *link, const struct 
 
     /* Set first, as the router may ask for a route through this link before it returns. */
     state->active = true;
-    memcpy(&state->config, &config, sizeof(config));
-    explicit_bzero(&config.ring, sizeof(config.ring));
+    memcpy(&state->config, config, sizeof(*config));
+    explicit_bzero(&config->ring, sizeof(config->ring));
     if (router_set_link(instance->router, clock_now(), link->id, &state->config) < 0) {
-        deactivate(instance, link, "out of memory");
+        links_deactivate(instance, link, "out of memory");
         return false;
     }
     /* Before the joins, which would otherwise use routes from when the link was not there. */
@@ -393,6 +419,20 @@ static bool activate(struct instance *instance, struct link *link, const struct 
     return true;
 }
 
+static bool activate(struct instance *instance, struct link *link, const struct device *device)
+{
+    struct daemon *daemon = instance->daemon;
+    struct link_family *state = &link->families[instance->family];
+    struct link_config config;
+
+    if (!link_describe(device, links_statement(daemon, device), instance->family, &config))
+        return true;
+    if (!state->active && !set_all_routers_member(instance, link, true))
+        return false;
+    config_key_ring(daemon->config, links_statement(daemon, device), &config.ring);
+    return links_give_to_router(instance, link, &config);
+}
+
 static void mark_failed(struct daemon *daemon, const struct link *link)
 {
     daemon_fault(daemon, FAULT_INTERFACE_FAILED, "%s: could not be set up; trying again in %u s",
@@ -400,6 +440,21 @@ static void mark_failed(struct daemon *daemon, const struct link *link)
     linkset_remove(&daemon->links.changed, link->id);
     linkset_add(&daemon->links.failed, link->id);
     daemon->links.retry_at = clock_now() + RETRY_INTERVAL;
+}
+
+struct link *links_carrier(struct daemon *daemon, int ifindex)
+{
+    const struct device *device = devices_find(daemon->devices, ifindex);
+    struct link *link = links_find(&daemon->links, ifindex);
+
+    if (!link && device && !(device->flags & IFF_LOOPBACK))
+        link = add_link(daemon, device->name, ifindex, NULL);
+    if (link && !link->attached && !linkset_has(&daemon->links.failed, link->id) &&
+        !attach(daemon, link, device)) {
+        mark_failed(daemon, link);
+        job_schedule(&daemon->jobs[JOB_LINKS], RETRY_INTERVAL);
+    }
+    return link;
 }
 
 static void update(struct daemon *daemon, struct link *link)
@@ -414,7 +469,7 @@ static void update(struct daemon *daemon, struct link *link)
     bool success = attach(daemon, link, device);
 
     for_each_instance(instance, daemon)
-        success = success && activate(instance, link, device);
+        success = success && (!links_statement(daemon, device) || activate(instance, link, device));
     if (!success)
         mark_failed(daemon, link);
 }
@@ -479,7 +534,7 @@ static void report_waiting(struct daemon *daemon)
         if (!matched[i])
             log_warning("%s: no such interface; waiting for it", config->interfaces[i].pattern);
     }
-    if (config->interface_count == 0)
+    if (config->interface_count == 0 && config->neighbour_count == 0)
         log_warning("nothing is routed, as the configuration has no interface statement");
 }
 
@@ -493,6 +548,8 @@ void links_start(struct daemon *daemon)
         if (device_running(device) && !attach(daemon, link, device))
             mark_failed(daemon, link);
     }
+    /* Before any join, which would otherwise take the kernel's route to a neighbour's core. */
+    cores_refresh(daemon);
     apply_changes_until(daemon, NEVER);
     joins_apply(daemon);
     report_waiting(daemon);

@@ -1,12 +1,19 @@
-/* The configured interfaces that exist and have an address, numbered for the core and data plane.
- */
+/* The interfaces in use and the neighbours, numbered for the core and the data plane. */
 #ifndef CBTD_LINKS_H
 #define CBTD_LINKS_H
 
 #include "cbtd/config.h"
+#include "cbtd/monitor.h"
 #include "linux/devices.h"
 
 struct daemon;
+struct instance;
+struct neighbour;
+
+/* A device's name, or a neighbour's address. */
+enum {
+    LINK_NAME_SIZE = ADDR_TEXT_SIZE
+};
 
 /* Control packets by type: as the protocol took and sent them, and as the data plane saw them. */
 struct control_counts {
@@ -15,9 +22,11 @@ struct control_counts {
 
 struct link {
     link_id id;
-    int ifindex;
-    char name[IF_NAMESIZE];
+    int ifindex;                 /* 0 for a neighbour */
+    struct neighbour *neighbour; /* NULL for a device */
+    char name[LINK_NAME_SIZE];
     bool attached; /* to the data plane */
+    bool holds_multicast;
     /* It routed IPv6 until it went down. The kernel takes its addresses for that time. */
     bool awaits_ipv6;
     usec_t since; /* when it last started or stopped routing */
@@ -51,6 +60,15 @@ void links_reload(struct daemon *daemon, struct config *old);
 void links_announce(struct daemon *daemon);
 void links_free(struct links *links);
 
+/* The link of a device that neighbours need, made and attached if need be. NULL at the limit. */
+struct link *links_carrier(struct daemon *daemon, int ifindex);
+struct link *links_add_neighbour(struct daemon *daemon, struct neighbour *neighbour);
+/* Starts or updates the link in a router, unless nothing has changed. It wipes the given keys. */
+bool links_give_to_router(struct instance *instance, struct link *link, struct link_config *config);
+void links_deactivate(struct instance *instance, struct link *link, const char *why);
+void links_remove(struct daemon *daemon, struct link *link, const char *why);
+struct monitor_event link_event(const char *name, const struct link *link, enum family family);
+
 struct link *links_find(const struct links *links, int ifindex);
 /* The statement that applies to a device, or NULL. */
 const struct interface_config *links_statement(const struct daemon *daemon,
@@ -62,6 +80,8 @@ const char *links_state(const struct daemon *daemon, const struct device *device
 void links_count(struct daemon *daemon, const struct link *link, struct control_counts *sum,
                  struct datapath_link_counters *traffic);
 
+/* Clears the description, and gives it what the statement alone decides, keys aside. */
+void link_describe_options(const struct interface_config *statement, struct link_config *config);
 /* Describes a device to the core. False if it has no usable address in the family. */
 bool link_describe(const struct device *device, const struct interface_config *statement,
                    enum family family, struct link_config *config);

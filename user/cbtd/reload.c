@@ -86,6 +86,8 @@ static void apply(struct daemon *daemon, struct config *next)
         router_reconfigure(instance->router, clock_now(), &next->intervals, next->max_groups);
     instances_give_keys(daemon);
     instances_note_config(daemon);
+    neighbours_follow_config(daemon);
+    neighbours_refresh(daemon);
     links_reload(daemon, &old);
     cores_reload(daemon);
     config_free(&old);

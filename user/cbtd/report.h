@@ -22,7 +22,7 @@ enum row_status {
 /* The arguments of "why". */
 struct question {
     struct addr group;
-    char interface[IF_NAMESIZE]; /* empty for all */
+    char interface[LINK_NAME_SIZE]; /* empty for all */
 };
 
 struct request {
@@ -75,8 +75,9 @@ json_t *json_link_name(const struct daemon *daemon, link_id link);
 
 /* Interfaces in the order of their names, with digits compared as numbers. */
 struct interface_key {
-    char name[IF_NAMESIZE];
+    char name[LINK_NAME_SIZE];
     int ifindex; /* 0 for a configured name that no device has */
+    bool is_neighbour;
     enum family family;
 };
 

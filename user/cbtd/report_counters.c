@@ -11,7 +11,7 @@
  *
  * "arrived" is counted by the data plane, and "received" by the protocol.
  */
-#include "cbtd/instance.h"
+#include "cbtd/receive.h"
 #include "cbtd/report.h"
 
 static json_t *json_by_type(const uint64_t counts[CBT_TYPE_COUNT])
@@ -61,7 +61,7 @@ static json_t *json_faults(struct daemon *daemon)
 {
     json_t *object = json_object();
 
-    instances_count_overruns(daemon);
+    receive_count_overruns(daemon);
 #define X(NAME, name, help) \
     json_object_set_new(object, #name, json_count(daemon->faults[FAULT_##NAME]));
     FAULTS(X)
@@ -74,8 +74,10 @@ static json_t *totals_row(struct daemon *daemon)
     struct control_counts control = daemon->links.removed;
     struct datapath_link_counters traffic;
 
-    for (const struct link *link = daemon->links.by_ifindex; link; link = link->hh.next)
-        links_count(daemon, link, &control, &traffic);
+    for (link_id id = 0; id < CBT_MAX_LINKS; id++) {
+        if (daemon->links.by_id[id])
+            links_count(daemon, daemon->links.by_id[id], &control, &traffic);
+    }
     return json_pack("{so so so so}", "datapath", json_datapath(daemon), "protocol",
                      json_protocol(daemon), "daemon", json_faults(daemon), "control",
                      json_control(&control));
@@ -103,11 +105,17 @@ static bool list_links(struct report *report)
     if (!key_queue_init(&report->keys, CBT_MAX_LINKS, sizeof(struct interface_key),
                         compare_interface_keys))
         return false;
-    for (const struct link *link = report->daemon->links.by_ifindex; link; link = link->hh.next) {
+    for (link_id id = 0; id < CBT_MAX_LINKS; id++) {
+        const struct link *link = report->daemon->links.by_id[id];
+
+        if (!link)
+            continue;
+
         struct interface_key *key =
             (struct interface_key *)report->keys.keys + report->keys.count++;
 
         key->ifindex = link->ifindex;
+        key->is_neighbour = link->neighbour != NULL;
         memcpy(key->name, link->name, sizeof(key->name));
     }
     return true;
@@ -124,7 +132,10 @@ static enum row_status next_counters(struct report *report, json_t **row)
     if (!key_queue_pop(&report->keys, &key))
         return ROW_END;
 
-    const struct link *link = links_find(&report->daemon->links, key.ifindex);
+    const struct neighbour *neighbour =
+        key.is_neighbour ? neighbours_named(&report->daemon->neighbours, key.name) : NULL;
+    const struct link *link =
+        neighbour ? neighbour->link : links_find(&report->daemon->links, key.ifindex);
 
     if (!link)
         return ROW_SKIPPED;

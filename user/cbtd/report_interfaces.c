@@ -1,4 +1,4 @@
-/* "show interfaces": every interface that the configuration names, whether in use or not. */
+/* "show interfaces": every configured interface and neighbour, in use or not, and the carriers. */
 #include "cbtd/instance.h"
 #include "cbtd/report.h"
 
@@ -21,7 +21,7 @@ static void add_keys(struct report *report, const char *name, int ifindex)
         struct interface_key *key = &keys[report->keys.count++];
 
         *key = (struct interface_key){.ifindex = ifindex, .family = instance->family};
-        memcpy(key->name, name, sizeof(key->name));
+        memcpy(key->name, name, strlen(name) + 1);
     }
 }
 
@@ -32,20 +32,28 @@ static bool list_interfaces(struct report *report)
     bool present[CONFIG_MAX_INTERFACES] = {false};
 
     if (!key_queue_init(&report->keys,
-                        FAMILY_COUNT * (devices_count(daemon->devices) + config->interface_count),
+                        FAMILY_COUNT * (devices_count(daemon->devices) + config->interface_count) +
+                            config->neighbour_count,
                         sizeof(struct interface_key), compare_interface_keys))
         return false;
     for (const struct device *device = NULL; (device = devices_next(daemon->devices, device));) {
         const struct interface_config *statement = links_statement(daemon, device);
 
-        if (statement) {
+        if (statement)
             present[statement - config->interfaces] = true;
+        if (statement || links_find(&daemon->links, device->ifindex))
             add_keys(report, device->name, device->ifindex);
-        }
     }
     for (size_t i = 0; i < config->interface_count; i++) {
         if (!present[i] && !config_is_glob(config->interfaces[i].pattern))
             add_keys(report, config->interfaces[i].pattern, 0);
+    }
+    for (const struct neighbour *each = daemon->neighbours.by_address; each; each = each->hh.next) {
+        struct interface_key *key =
+            (struct interface_key *)report->keys.keys + report->keys.count++;
+
+        *key = (struct interface_key){.is_neighbour = true, .family = addr_family(&each->address)};
+        memcpy(key->name, addr_text(&each->address).text, sizeof(key->name));
     }
     return true;
 }
@@ -53,10 +61,11 @@ static bool list_interfaces(struct report *report)
 /* Every field, as it stands for an interface that is not in use. */
 static json_t *idle_row(const struct interface_key *key, const char *state)
 {
-    return json_pack("{so ss ss sn sn sn sn sn sb sb sn sb sn sn sn}", "name", json_text(key->name),
-                     "family", family_name(key->family), "state", state, "age", "address", "kind",
-                     "mtu", "preference", "dr", false, "electing", false, "dr_address", "querier",
-                     false, "querier_address", "datapath", "datapath_reason");
+    return json_pack("{so ss ss sn sn sn sn sn sb sb sn sb sn sn sn sn sn sn}", "name",
+                     json_text(key->name), "family", family_name(key->family), "state", state,
+                     "age", "address", "kind", "mtu", "preference", "dr", false, "electing", false,
+                     "dr_address", "querier", false, "querier_address", "datapath",
+                     "datapath_reason", "encap", "carrier", "next_hop");
 }
 
 static void add_roles(json_t *row, const struct router *router, const struct link *link,
@@ -91,6 +100,30 @@ static void add_link(json_t *row, const struct daemon *daemon, const struct link
     }
 }
 
+static enum row_status describe_neighbour(const struct daemon *daemon,
+                                          const struct interface_key *key, json_t **row)
+{
+    const struct neighbour *neighbour = neighbours_named(&daemon->neighbours, key->name);
+
+    if (!neighbour)
+        return ROW_SKIPPED;
+
+    const struct link *carrier = links_find(&daemon->links, (int)neighbour->path.ifindex);
+    enum encapsulation encapsulation =
+        config_find_neighbour(daemon->config, &neighbour->address)->encapsulation;
+
+    *row = idle_row(key, neighbour_state(daemon, neighbour));
+    json_object_set_new(*row, "kind", json_string(link_kind_name(LINK_NEIGHBOUR)));
+    json_object_set_new(*row, "encap", json_string(encapsulation_keyword(encapsulation)));
+    if (neighbour->link)
+        add_link(*row, daemon, neighbour->link, key->family);
+    if (carrier) {
+        json_object_set_new(*row, "carrier", json_text(carrier->name));
+        json_object_set_new(*row, "next_hop", json_address(&neighbour->path.next_hop));
+    }
+    return ROW_READY;
+}
+
 static enum row_status next_interface(struct report *report, json_t **row)
 {
     const struct daemon *daemon = report->daemon;
@@ -98,6 +131,8 @@ static enum row_status next_interface(struct report *report, json_t **row)
 
     if (!key_queue_pop(&report->keys, &key))
         return ROW_END;
+    if (key.is_neighbour)
+        return describe_neighbour(daemon, &key, row);
 
     const struct device *device = devices_find(daemon->devices, key.ifindex);
     const struct link *link = links_find(&daemon->links, key.ifindex);

@@ -8,7 +8,7 @@ static bool parse_question(char *text, struct question *question)
 {
     const char *group = strsep(&text, " ");
 
-    if (text && (!*text || strlen(text) >= sizeof(question->interface)))
+    if (text && !control_may_name_link(text))
         return false;
     if (text)
         memcpy(question->interface, text, strlen(text) + 1);

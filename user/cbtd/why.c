@@ -203,7 +203,15 @@ static void explain_off_tree(struct why *why)
         explain_join(why, &route);
     if (joining || route.kind == ROUTE_NONE)
         explain_route(why, route.kind);
-    explain_senders(why, route.kind);
+    if (route.kind == ROUTE_VIA && !interface_towards(why, &why->status.core) &&
+        why->daemon->links.by_id[route.paths[0].link]->neighbour)
+        why_say(why, "no-route-for-senders", NULL,
+                "Add a unicast route to the core, or a \"join\" statement for the group.",
+                "Packets from senders here are dropped while this router is off the tree: a "
+                "neighbor reaches core %s, but no route does.",
+                addr_text(&why->status.core).text);
+    else
+        explain_senders(why, route.kind);
 }
 
 /* As in "eth0, eth1 and 3 more". */
@@ -323,6 +331,7 @@ static void explain(struct why *why, const char *interface)
         why_explain_interface(why, interface);
     else
         why_survey_interfaces(why);
+    why_explain_stranger(why);
     explain_drops(why);
 }
 

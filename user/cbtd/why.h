@@ -35,6 +35,10 @@ const struct prefix *why_boundary(const struct why *why, const struct interface_
 bool why_interface_is_usable(struct why *why, const char *name);
 /* The part that a usable interface plays. */
 void why_explain_interface(struct why *why, const char *name);
+/* Says what is wrong with it otherwise. */
+bool why_neighbour_is_up(struct why *why, const struct neighbour *neighbour);
+/* Says nothing unless a router has lately been refused as no neighbour. */
+void why_explain_stranger(struct why *why);
 /* Only what stands in the group's way, on any interface. */
 void why_survey_interfaces(struct why *why);
 

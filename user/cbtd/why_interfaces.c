@@ -55,16 +55,16 @@ const struct prefix *why_boundary(const struct why *why, const struct interface_
     return NULL;
 }
 
-static bool is_within_bounds(struct why *why, const struct device *device)
+static bool is_within_bounds(struct why *why, const char *name,
+                             const struct interface_config *statement)
 {
-    const struct interface_config *statement = links_statement(why->daemon, device);
     const struct prefix *boundary = why_boundary(why, statement);
 
     if (boundary)
-        why_say(why, "boundary", device->name, "Remove or narrow the boundary if it should cross.",
+        why_say(why, "boundary", name, "Remove or narrow the boundary if it should cross.",
                 "%s does not cross %s in either direction: \"boundary %s\" (%s:%u).",
-                why->group_text.text, device->name, prefix_text(boundary).text,
-                statement->place.file, statement->place.line);
+                why->group_text.text, name, prefix_text(boundary).text, statement->place.file,
+                statement->place.line);
     return !boundary;
 }
 
@@ -74,18 +74,45 @@ static void explain_missing(struct why *why, const char *name)
             "There is no interface named %s.", name);
 }
 
+static const struct interface_config *statement_of(const struct why *why, const struct link *link)
+{
+    const struct config *config = why->daemon->config;
+
+    return link->neighbour ? &config_find_neighbour(config, &link->neighbour->address)->link
+                           : config_match_interface(config, link->name);
+}
+
+static bool neighbour_is_usable(struct why *why, const struct neighbour *neighbour)
+{
+    if (addr_family(&neighbour->address) == addr_family(why->group))
+        return why_neighbour_is_up(why, neighbour) &&
+               is_within_bounds(why, neighbour->link->name, statement_of(why, neighbour->link));
+
+    struct addr_text name = addr_text(&neighbour->address);
+
+    why_say(why, "neighbor-of-other-family", name.text,
+            "Add a \"neighbor\" statement for its address of the group's IP version.",
+            "Neighbor %s carries only %s groups.", name.text,
+            family_title(addr_family(&neighbour->address)));
+    return false;
+}
+
 bool why_interface_is_usable(struct why *why, const char *name)
 {
     const struct device *device = device_named(why, name);
+    const struct neighbour *neighbour = neighbours_named(&why->daemon->neighbours, name);
 
+    if (neighbour)
+        return neighbour_is_usable(why, neighbour);
     if (!device)
         explain_missing(why, name);
     else if (!links_statement(why->daemon, device))
         why_say(why, "not-configured", name,
                 "Add an \"interface\" statement for it, and run \"cbtctl reload\".",
-                "%s is not in the configuration, so cbtd leaves its packets alone.", name);
+                "%s is not in the configuration, so cbtd leaves its multicast alone.", name);
     else
-        return is_in_use(why, device) && is_within_bounds(why, device);
+        return is_in_use(why, device) &&
+               is_within_bounds(why, name, links_statement(why->daemon, device));
     return false;
 }
 
@@ -100,7 +127,8 @@ static bool is_left_to_another(struct why *why, const struct link *link)
 {
     struct link_status status;
 
-    if (is_on_tree(why, link) || !router_link_status(why->router, link->id, &status))
+    if (link->neighbour || is_on_tree(why, link) ||
+        !router_link_status(why->router, link->id, &status))
         return false;
     if (!status.is_dr && addr_is_any(&status.dr))
         why_say(why, "electing", link->name, "Ask again in a few seconds.",
@@ -117,14 +145,14 @@ static bool is_left_to_another(struct why *why, const struct link *link)
     return true;
 }
 
-static void explain_threshold(struct why *why, const struct device *device)
+static void explain_threshold(struct why *why, const struct link *link)
 {
-    unsigned threshold = links_statement(why->daemon, device)->threshold;
+    unsigned threshold = statement_of(why, link)->threshold;
 
     if (threshold > 1)
-        why_say(why, "threshold", device->name, NULL,
+        why_say(why, "threshold", link->name, NULL,
                 "%s has \"threshold %u\": only packets with a TTL above that leave by it.",
-                device->name, threshold);
+                link->name, threshold);
 }
 
 static void explain_limit(struct why *why, const struct link *link)
@@ -163,13 +191,15 @@ static void explain_role(struct why *why, const struct link *link)
 
 void why_explain_interface(struct why *why, const char *name)
 {
-    const struct device *device = device_named(why, name);
-    const struct link *link = links_find(&why->daemon->links, device->ifindex);
+    const struct neighbour *neighbour = neighbours_named(&why->daemon->neighbours, name);
+    const struct link *link =
+        neighbour ? neighbour->link
+                  : links_find(&why->daemon->links, device_named(why, name)->ifindex);
 
     explain_role(why, link);
     why_explain_anycast_link(why, link->id);
     explain_limit(why, link);
-    explain_threshold(why, device);
+    explain_threshold(why, link);
 }
 
 static void survey_device(struct why *why, const struct device *device)
@@ -181,20 +211,33 @@ static void survey_device(struct why *why, const struct device *device)
         !link || (device_running(device) && link_address_problem(device, addr_family(why->group)));
 
     if (!statement || (is_bystander && config_is_glob(statement->pattern)) ||
-        !is_in_use(why, device) || !is_within_bounds(why, device) || !link)
+        !is_in_use(why, device) || !is_within_bounds(why, device->name, statement) || !link)
         return;
     explain_limit(why, link);
     if (is_on_tree(why, link))
-        explain_threshold(why, device);
+        explain_threshold(why, link);
     else if (linkset_has(&why->status.members, link->id) ||
              linkset_has(&why->status.foreign, link->id))
         is_left_to_another(why, link);
 }
 
+static void survey_neighbour(struct why *why, const struct neighbour *neighbour)
+{
+    if (addr_family(&neighbour->address) != addr_family(why->group) ||
+        cores_is_local(&why->daemon->cores, &neighbour->address) ||
+        !neighbour_is_usable(why, neighbour))
+        return;
+    explain_limit(why, neighbour->link);
+    if (is_on_tree(why, neighbour->link))
+        explain_threshold(why, neighbour->link);
+}
+
 static bool any_link_is_active(const struct why *why)
 {
-    for (const struct link *link = why->daemon->links.by_ifindex; link; link = link->hh.next) {
-        if (link->families[addr_family(why->group)].active)
+    for (link_id id = 0; id < CBT_MAX_LINKS; id++) {
+        const struct link *link = why->daemon->links.by_id[id];
+
+        if (link && link->families[addr_family(why->group)].active)
             return true;
     }
     return false;
@@ -211,6 +254,9 @@ void why_survey_interfaces(struct why *why)
     for (const struct device *device = NULL; json_array_size(why->rows) <= limit &&
                                              (device = devices_next(why->daemon->devices, device));)
         survey_device(why, device);
+    for (const struct neighbour *each = why->daemon->neighbours.by_address;
+         each && json_array_size(why->rows) <= limit; each = each->hh.next)
+        survey_neighbour(why, each);
     for (size_t i = 0; i < config->interface_count && json_array_size(why->rows) <= limit; i++) {
         const char *name = config->interfaces[i].pattern;
 

@@ -9,6 +9,7 @@
     X(IP_BAD_CHECKSUM, ip_bad_checksum, "control packet with a wrong IP header checksum")         \
     X(IP_FRAGMENT, ip_fragment, "fragment of a control packet")                                   \
     X(IP_NOT_FOR_US, ip_not_for_us, "control packet for another machine's address")               \
+    X(NOT_NEIGHBOUR, not_neighbor, "CBT message from a distant router that is no neighbor")       \
     X(ICMPV6_BAD_CHECKSUM, icmpv6_bad_checksum, "MLD message with a wrong checksum")              \
     X(MLD_NO_ROUTER_ALERT, mld_no_router_alert, "MLD message without a Router Alert option")      \
     X(RECEIVE_OVERRUN, receive_overrun, "control packet lost from a full receive buffer")         \

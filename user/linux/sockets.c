@@ -23,6 +23,7 @@
 #include <string.h>
 #include <unistd.h>
 
+#include "cbt_control.h"
 #include "linux/ip_decode.h"
 #include "linux/socket_buffer.h"
 #include "proto/wire.h"
@@ -280,6 +281,16 @@ uint64_t sockets_take_excess(struct sockets *sockets, int *ifindex)
     return count;
 }
 
+int sockets_set_allowance(struct sockets *sockets, const struct addr *source, bool has_own)
+{
+    static const uint64_t unspent[CBT_CONTROL_CLASSES];
+    const struct bpf_map *map = sockets->filter->maps.cbt_own_allowances;
+
+    return has_own ? bpf_map__update_elem(map, source, sizeof(*source), unspent, sizeof(unspent),
+                                          BPF_ANY)
+                   : bpf_map__delete_elem(map, source, sizeof(*source), 0);
+}
+
 static void add_option(struct msghdr *message, int level, int type, const void *value, size_t size)
 {
     struct cmsghdr *option = (void *)((char *)message->msg_control + message->msg_controllen);
@@ -325,7 +336,10 @@ int sockets_send(struct sockets *sockets, int ifindex, const struct control_pack
     struct msghdr message = {
         .msg_name = &destination, .msg_iov = &payload, .msg_iovlen = 1, .msg_control = options};
 
-    (family == FAMILY_IPV4 ? address_ipv4 : address_ipv6)(&message, ifindex, ifindex ? 1 : MAXTTL,
+    (family == FAMILY_IPV4 ? address_ipv4 : address_ipv6)(&message, ifindex,
+                                                          packet->ttl
+                                                              ?: ifindex ? 1
+                                                                         : MAXTTL,
                                                           packet);
 
     /* On a link every destination is a neighbour, whatever gateway IPv4's table has for it. */

@@ -31,6 +31,8 @@ bool sockets_receive(struct sockets *sockets, sockets_handler *handler, void *co
 unsigned sockets_take_overruns(struct sockets *sockets);
 /* How many were over their interface's rate since the last call, and where the last one was. */
 uint64_t sockets_take_excess(struct sockets *sockets, int *ifindex);
+/* Gives a neighbour's CBT messages a rate of their own. Returns 0 or a negative errno. */
+int sockets_set_allowance(struct sockets *sockets, const struct addr *source, bool has_own);
 /* With an ifindex of 0 it follows the unicast route. Returns 0 or a negative errno. */
 int sockets_send(struct sockets *sockets, int ifindex, const struct control_packet *packet);
 

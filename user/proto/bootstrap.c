@@ -280,7 +280,7 @@ static enum proto_counter begin_flood(const struct arrival *arrival,
 {
     struct router *router = arrival->link->router;
     struct bootstrap *state = &router->bootstrap;
-    bool is_flooded = arrival->multicast || arrival->link->config.kind == LINK_NON_MULTICAST;
+    bool is_flooded = arrival->multicast || link_is_unicast(arrival->link);
 
     is_flooded = is_flooded && passes_rpf(arrival, &header->bsr.address);
     if (!is_flooded && !accepts_priming(arrival))

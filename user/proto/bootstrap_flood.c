@@ -89,7 +89,7 @@ static const struct addr *flood_destination(const struct link *link)
     const struct addr *peer =
         addr_is_unicast(&link->config.peer) ? &link->config.peer : &link->election.peer;
 
-    if (link->config.passive || (link->config.kind == LINK_NON_MULTICAST && !addr_is_unicast(peer)))
+    if (link->config.passive || (link_is_unicast(link) && !addr_is_unicast(peer)))
         return NULL;
     return output_destination(link, peer);
 }

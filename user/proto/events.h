@@ -18,6 +18,8 @@ enum event_level {
     X(DR_GAINED, dr_gained, EVENT_NOTICE, "now the designated router")                       \
     X(DR_LOST, dr_lost, EVENT_NOTICE, "no longer the designated router")                     \
     X(QUERIER_CHANGED, querier_changed, EVENT_NOTICE, "new querier")                         \
+    X(NEIGHBOUR_UP, neighbor_up, EVENT_NOTICE, "neighbor is up")                             \
+    X(NEIGHBOUR_SILENT, neighbor_silent, EVENT_WARNING, "neighbor is silent")                \
     X(BSR_ELECTED, bsr_elected, EVENT_NOTICE, "now the bootstrap router")                    \
     X(BSR_CHANGED, bsr_changed, EVENT_NOTICE, "new bootstrap router")                        \
     X(BSR_LOST, bsr_lost, EVENT_WARNING, "the bootstrap router has fallen silent")           \

@@ -87,6 +87,11 @@ static void takeover_due(struct env *env, struct timer *timer)
     struct link *link = container_of(timer, struct link, election.takeover);
 
     link->election.peer = addr_any(env->family);
+    if (link->config.kind == LINK_NEIGHBOUR) {
+        memory_note_link(link);
+        env_event(env, (struct proto_event){.type = EVENT_NEIGHBOUR_SILENT, .link = link->id});
+        return;
+    }
     set_role(link, true);
     if (!link_is_lan(link))
         return;
@@ -178,6 +183,8 @@ void hello_router_heard(struct link *link, const struct addr *router)
         link->election.peer = *router;
         memory_note_link(link);
     }
+    if (is_news && link->config.kind == LINK_NEIGHBOUR)
+        env_event(env, (struct proto_event){.type = EVENT_NEIGHBOUR_UP, .link = link->id});
     if (is_news)
         hello_peer_restarted(link);
     timer_start(env, &link->election.takeover, longest * 7 / 2, takeover_due);

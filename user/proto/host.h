@@ -15,6 +15,12 @@ enum link_kind {
     LINK_BROADCAST,
     LINK_POINT_TO_POINT, /* one peer, so no election */
     LINK_NON_MULTICAST,  /* control messages are unicast, and children are kept by address */
+    LINK_NEIGHBOUR,      /* the same with one router across a unicast network, and no hosts */
+};
+
+/* What neighbours send with. Routed messages start at 255, which tells the two apart. */
+enum {
+    NEIGHBOUR_TTL = 64
 };
 
 enum {
@@ -40,7 +46,7 @@ struct key_ring {
 struct link_config {
     enum link_kind kind;
     struct addr address; /* the source of all that is sent */
-    struct addr peer;    /* the far end of a non-multicast link, or unspecified */
+    struct addr peer;    /* the far end of a link without multicast, or unspecified */
     struct prefix on_link[CBT_MAX_LINK_PREFIXES];
     unsigned on_link_count;
     unsigned mtu;
@@ -82,11 +88,11 @@ enum control_protocol {
     CONTROL_MEMBERSHIP, /* IGMP, or MLD as an ICMPv6 message whose checksum the host sees to */
 };
 
-/* The payload of one IP packet. It is sent with TTL 1, or with LINK_NONE by the unicast route. */
+/* The payload of one IP packet. It is sent with TTL 1, or routed to a neighbour or LINK_NONE. */
 struct control_packet {
     enum control_protocol protocol;
     link_id link;
-    uint8_t ttl; /* as it arrived */
+    uint8_t ttl; /* as it arrived; in sending, NEIGHBOUR_TTL for a neighbour and else 0 */
     struct addr source, destination;
     const uint8_t *data;
     size_t size;

@@ -103,6 +103,7 @@ bool router_link_status(const struct router *router, link_id id, struct link_sta
     *status = (struct link_status){
         .is_dr = link->is_dr,
         .electing = link_is_lan(link) && addr_is_any(&link->election.dr),
+        .hears_peer = !addr_is_any(&link->election.peer),
         .is_full = link->config.max_groups && link->admitted_branches >= link->config.max_groups,
         .dr = link->is_dr ? link->config.address : link->election.dr,
         .querier = membership_querier(router->membership, id),

@@ -181,7 +181,7 @@ void join_receive_ack(const struct arrival *ack)
         return;
 
     struct group *group = branch->group;
-    bool by_address = link->config.kind == LINK_NON_MULTICAST;
+    bool by_address = link_is_unicast(link);
     bool expected_sender = !by_address || addr_may_be_sender(&group->joined_to, &ack->source);
 
     if (echo_is_parent(branch, &ack->source)) {

@@ -22,7 +22,7 @@ struct queued {
 
 const struct addr *output_destination(const struct link *link, const struct addr *neighbour)
 {
-    return link->config.kind == LINK_NON_MULTICAST ? neighbour : &link->router->all_routers;
+    return link_is_unicast(link) ? neighbour : &link->router->all_routers;
 }
 
 static void enqueue(struct link *link, enum lane lane, const struct addr *to,
@@ -132,6 +132,8 @@ static void transmit(struct link *link, struct queued *queued)
                                     .data = queued->data,
                                     .size = queued->size};
 
+    if (link->config.kind == LINK_NEIGHBOUR)
+        packet.ttl = NEIGHBOUR_TTL;
     if (link->config.ring.count) {
         router->last_sequence = auth_next_sequence(router->last_sequence, wall_stamp(router));
         auth_sign(&link->config.ring.keys[0], router->last_sequence, &packet,

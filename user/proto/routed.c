@@ -19,6 +19,16 @@ bool router_is_routed(const struct control_packet *packet)
     return type == CBT_CANDIDATE_CORE_ADVERTISEMENT;
 }
 
+bool router_is_for_neighbour(const struct control_packet *packet)
+{
+    if (packet->protocol != CONTROL_CBT || addr_is_multicast(&packet->destination))
+        return false;
+    /* A probe and a keepalive differ only in the TTL that they started with. */
+    return !router_is_routed(packet) ||
+           (packet->ttl <= NEIGHBOUR_TTL &&
+            (packet->data[0] & 0x0fU) != CBT_CANDIDATE_CORE_ADVERTISEMENT);
+}
+
 void router_set_routed_keys(struct router *router, const struct key_ring *ring)
 {
     router->routed.ring = *ring;

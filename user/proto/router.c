@@ -49,6 +49,15 @@ static bool members_changed(void *context, link_id id, const struct addr *group,
     return true;
 }
 
+/* A neighbour's link has no hosts. */
+static int serve_hosts(struct router *router, const struct link *link)
+{
+    if (link->config.kind != LINK_NEIGHBOUR)
+        return membership_set_link(router->membership, link->id, &link->config);
+    membership_remove_link(router->membership, link->id);
+    return 0;
+}
+
 struct router *router_new(const struct router_config *config, const struct host *host, usec_t now)
 {
     struct router *router = calloc(1, sizeof(*router));
@@ -91,7 +100,7 @@ void router_reconfigure(struct router *router, usec_t now, const struct interval
 
         hello_retime(link);
         echo_retime(link);
-        membership_set_link(router->membership, id, &link->config);
+        serve_hosts(router, link);
     }
     finish(router);
 }
@@ -167,7 +176,7 @@ static int add_link(struct router *router, link_id id, const struct link_config 
     link->id = id;
     link->config = *config;
     link->replay.since = router->env.now;
-    if (membership_set_link(router->membership, id, &link->config) < 0) {
+    if (serve_hosts(router, link) < 0) {
         sodium_memzero(&link->config.ring, sizeof(link->config.ring));
         free(link);
         return -ENOMEM;
@@ -210,7 +219,7 @@ static int change_link(struct link *link, const struct link_config *config)
     if (restart)
         router_start_link(link);
     enforce_boundaries(link);
-    return membership_set_link(link->router->membership, link->id, &link->config);
+    return serve_hosts(link->router, link);
 }
 
 int router_set_link(struct router *router, usec_t now, link_id id, const struct link_config *config)
@@ -225,6 +234,13 @@ int router_set_link(struct router *router, usec_t now, link_id id, const struct 
     return result;
 }
 
+static void bid_farewell(struct link *link)
+{
+    if (!link->config.passive)
+        flush_send_wildcard(link);
+    output_send_all(link);
+}
+
 void router_remove_link(struct router *router, usec_t now, link_id id)
 {
     struct link *link = router->links[id];
@@ -235,6 +251,9 @@ void router_remove_link(struct router *router, usec_t now, link_id id)
     membership_remove_link(router->membership, id);
     stop_link(link);
     settle_without(link);
+    /* It would see no carrier drop, and go on sending until its keepalives ran out. */
+    if (link->config.kind == LINK_NEIGHBOUR)
+        bid_farewell(link);
     free_link(link);
     finish(router);
 }
@@ -246,11 +265,8 @@ void router_shutdown(struct router *router, usec_t now)
     linkset_for_each(id, &router->present)
         stop_link(router->links[id]);
     group_settle_all(router);
-    linkset_for_each(id, &router->present) {
-        if (!router->links[id]->config.passive)
-            flush_send_wildcard(router->links[id]);
-        output_send_all(router->links[id]);
-    }
+    linkset_for_each(id, &router->present)
+        bid_farewell(router->links[id]);
     membership_shutdown(router->membership);
 }
 
@@ -312,9 +328,10 @@ static enum proto_counter check_addressing(const struct link *link,
 {
     const struct link_config *config = &link->config;
     /* A point-to-point link may be unnumbered. */
-    bool on_link = config->kind == LINK_POINT_TO_POINT ||
-                   link_config_on_link(config, &packet->source) ||
-                   addr_equal(&packet->source, &config->peer);
+    bool on_link =
+        config->kind == LINK_POINT_TO_POINT ||
+        (config->kind != LINK_NEIGHBOUR && link_config_on_link(config, &packet->source)) ||
+        addr_equal(&packet->source, &config->peer);
 
     if (config->passive)
         return PROTO_CBT_PASSIVE_LINK;
@@ -322,12 +339,13 @@ static enum proto_counter check_addressing(const struct link *link,
         addr_equal(&packet->source, &config->address))
         return PROTO_CBT_BAD_SOURCE;
     if (!addr_is_unicast(&packet->destination) &&
-        !addr_equal(&packet->destination, &link->router->all_routers))
+        (config->kind == LINK_NEIGHBOUR ||
+         !addr_equal(&packet->destination, &link->router->all_routers)))
         return PROTO_CBT_BAD_DESTINATION;
     return PROTO_OK;
 }
 
-static void receive_cbt(struct link *link, const struct control_packet *packet)
+static bool receive_cbt(struct link *link, const struct control_packet *packet)
 {
     static void (*const receivers[CBT_TYPE_COUNT])(const struct arrival *) = {
         [CBT_HELLO] = hello_receive,
@@ -354,19 +372,21 @@ static void receive_cbt(struct link *link, const struct control_packet *packet)
         fault = PROTO_CBT_BAD_TYPE;
     if (fault != PROTO_OK) {
         env_refuse(env, fault, link->id, NULL, &packet->source);
-        return;
+        return false;
     }
     link->received[arrival.message.type]++;
     hello_router_heard(link, &packet->source);
     receivers[arrival.message.type](&arrival);
+    return true;
 }
 
-void router_receive(struct router *router, usec_t now, const struct control_packet *packet)
+bool router_receive(struct router *router, usec_t now, const struct control_packet *packet)
 {
     struct link *link = packet->link < CBT_MAX_LINKS ? router->links[packet->link] : NULL;
+    bool is_accepted = false;
 
     if (!link && (packet->link != LINK_NONE || packet->protocol != CONTROL_CBT))
-        return;
+        return false;
     router->env.now = now;
     /* An IPv4-mapped address in an IPv6 header would pass for one of the other family. */
     if (addr_family(&packet->source) != router->env.family ||
@@ -375,10 +395,11 @@ void router_receive(struct router *router, usec_t now, const struct control_pack
     else if (!link)
         routed_receive(router, packet);
     else if (packet->protocol == CONTROL_CBT)
-        receive_cbt(link, packet);
+        is_accepted = receive_cbt(link, packet);
     else
         membership_receive(router->membership, packet);
     finish(router);
+    return is_accepted;
 }
 
 void router_run_timers(struct router *router, usec_t now)

@@ -48,7 +48,7 @@ void router_reconfigure(struct router *router, usec_t now, const struct interval
 /* A link is up and has an address, or its configuration changed. Returns 0 or -ENOMEM. */
 int router_set_link(struct router *router, usec_t now, link_id id,
                     const struct link_config *config);
-/* The link is down or gone; nothing more is sent on it. Its permanent members are forgotten. */
+/* The link is down or gone; only a neighbour is told. Its permanent members are forgotten. */
 void router_remove_link(struct router *router, usec_t now, link_id id);
 /* Replaces all static mappings. Returns 0 or -ENOMEM. */
 int router_set_cores(struct router *router, usec_t now, const struct core_mapping *mappings,
@@ -62,7 +62,10 @@ void router_routes_changed(struct router *router, usec_t now);
 void router_set_routed_keys(struct router *router, const struct key_ring *ring);
 /* Such a packet may come by any interface. If it is for this host, give it with LINK_NONE. */
 bool router_is_routed(const struct control_packet *packet);
-void router_receive(struct router *router, usec_t now, const struct control_packet *packet);
+/* For a packet from a neighbour's address: whether it is for that link, and no routed message. */
+bool router_is_for_neighbour(const struct control_packet *packet);
+/* Says whether it was a CBT message that a link accepted. */
+bool router_receive(struct router *router, usec_t now, const struct control_packet *packet);
 
 /* Runs due timers, but only a bounded number, so the next deadline may already have passed. */
 void router_run_timers(struct router *router, usec_t now);
@@ -106,8 +109,9 @@ struct group_status {
 struct link_status {
     bool is_dr;
     bool electing;
-    bool is_full;   /* at its own limit on groups */
-    struct addr dr; /* unspecified if none is known */
+    bool hears_peer; /* on a link with no election */
+    bool is_full;    /* at its own limit on groups */
+    struct addr dr;  /* unspecified if none is known */
     struct querier_status querier;
     uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT];
 };

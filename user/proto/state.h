@@ -239,6 +239,11 @@ static inline bool link_is_lan(const struct link *link)
     return link->config.kind == LINK_BROADCAST && !link->config.passive;
 }
 
+static inline bool link_is_unicast(const struct link *link)
+{
+    return link->config.kind == LINK_NON_MULTICAST || link->config.kind == LINK_NEIGHBOUR;
+}
+
 /* The short wait between repeats: 1 s by default. */
 static inline usec_t beat(const struct env *env)
 {
