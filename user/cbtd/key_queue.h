@@ -9,7 +9,7 @@
 #include <stddef.h>
 
 enum {
-    KEY_MAX_SIZE = 32
+    KEY_MAX_SIZE = 64
 };
 
 struct key_queue {

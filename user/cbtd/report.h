@@ -81,6 +81,8 @@ struct interface_key {
     enum family family;
 };
 
+_Static_assert(sizeof(struct interface_key) <= KEY_MAX_SIZE, "it must fit a key queue");
+
 int compare_interface_keys(const void *a, const void *b);
 
 #endif
