@@ -112,6 +112,10 @@ static struct words entry_in_words(const struct forwarding *entry)
             add_word(&words, "%s=%s", link_name(link),
                      link == entry->parent ? "parent" : roles[role]);
     }
+    if (entry->is_anycast && entry->output != LINK_NONE)
+        add_word(&words, "output=%s", link_name(entry->output));
+    if (entry->is_anycast && entry->inlet != LINK_NONE)
+        add_word(&words, "inlet=%s", link_name(entry->inlet));
     return words;
 }
 

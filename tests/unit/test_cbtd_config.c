@@ -150,7 +150,7 @@ static void every_statement_takes_ipv6(void **state)
     static const char text[] =
         "interface e datapath auto boundary ff05::/16 boundary 239.0.0.0/8 sources 2001:db8::/32\n"
         "core 2001:db8::1 group ff00::/8\n"
-        "core 2001:db8::2 group ff1e::/16 rank 2\n"
+        "core 2001:db8::2 group ff1e::/16 rank 2 anycast\n"
         "candidate-bsr 2001:db8::1 priority 1 allow 2001:db8::/32\n"
         "candidate-core 2001:db8::1 group ff08::/16 priority 2\n"
         "join ff0e::1 interface e\n"

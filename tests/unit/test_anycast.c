@@ -1,0 +1,124 @@
+/* Which groups are anycast, and which link gets their packets. */
+#include "proto/state.h"
+#include "router_fixture.h"
+
+static void map_groups(bool is_anycast)
+{
+    struct core_mapping mapping = {prefix_all_groups(family_in_use), named("core"), 0, is_anycast};
+
+    assert_int_equal(router_set_cores(fixture.router, fixture.now, &mapping, 1), 0);
+}
+
+static bool is_anycast(const char *group)
+{
+    struct addr address = named(group);
+
+    return router_is_anycast(fixture.router, &address);
+}
+
+static void a_server_of_its_own_comes_before_a_branch(void **state)
+{
+    (void)state;
+    start_router();
+    join_for_child();
+    map_groups(true);
+    assert_cache("G", "up=parent down=branch output=down inlet=up");
+    set_member(HOSTS, "G", true);
+    assert_cache("G", "up=parent down=branch hosts=members output=hosts inlet=up");
+    assert_int_equal(group_status_of("G").anycast_output, HOSTS);
+    set_member(HOSTS, "G", false);
+    assert_cache("G", "up=parent down=branch output=down inlet=up");
+    map_groups(false);
+    assert_cache("G", "up=parent down=branch");
+    expect_nothing_sent();
+}
+
+static void a_server_on_the_parent_link_closes_the_inlet(void **state)
+{
+    (void)state;
+    start_router();
+    join_for_members();
+    map_groups(true);
+    set_member(UP, "G", true);
+    assert_cache("G", "up=parent hosts=members output=hosts");
+    set_member(UP, "G", false);
+    assert_cache("G", "up=parent hosts=members output=hosts inlet=up");
+    unicast_from("child", "JOIN G core child");
+    set_member(UP, "G", true);
+    set_member(HOSTS, "G", false);
+    assert_cache("G", "up=parent down=branch output=up");
+}
+
+static void a_branch_to_one_router_comes_before_a_lan(void **state)
+{
+    (void)state;
+    fixture.links[SIDE].kind = LINK_POINT_TO_POINT;
+    start_router();
+    join_for_child();
+    map_groups(true);
+    unicast_from("neighbour", "JOIN G core neighbour");
+    assert_cache("G", "up=parent down=branch side=branch output=side inlet=up");
+}
+
+static void the_output_outlasts_a_newcomer_and_a_warm_restart(void **state)
+{
+    (void)state;
+    fixture.remember = remember_in_fixture;
+    start_as_core();
+    map_groups(true);
+    set_member(HOSTS, "G", true);
+    set_member(DOWN, "G", true);
+    assert_cache("G", "core down=members hosts=members output=hosts");
+
+    const struct router_fixture before = fixture;
+
+    router_free(fixture.router);
+    create_router();
+    router_prepare_restore(fixture.router);
+    map_groups(true);
+    for (unsigned link = 0; link < LINK_COUNT; link++)
+        apply_link(link);
+    set_member(DOWN, "G", true);
+    set_member(HOSTS, "G", true);
+    router_restore(fixture.router, fixture.now, before.rows, before.row_count);
+    assert_int_equal(group_status_of("G").anycast_output, HOSTS);
+    set_member(HOSTS, "G", false);
+    assert_cache("G", "core down=members output=down");
+    set_member(DOWN, "G", false);
+    for (size_t i = 0; i < fixture.row_count; i++)
+        assert_int_not_equal(fixture.rows[i].key.kind, CBT_MEMORY_ANYCAST);
+}
+
+static void the_longest_static_range_decides_for_learned_cores_too(void **state)
+{
+    const struct core_mapping fixed[] = {{named_prefix("239.1.0.0/16"), named("core"), 0, true},
+                                         {named_prefix("239.1.1.2/32"), named("core"), 0, false}};
+    const char *const ranges[] = {"239.0.0.0/8", "239.1.0.0/16", "239.1.1.0/24"};
+
+    (void)state;
+    create_router();
+    assert_int_equal(mapping_set_static(fixture.router, fixed, COUNT_OF(fixed)), 0);
+    for (size_t i = 0; i < COUNT_OF(ranges); i++) {
+        struct learned_core learned = {named_prefix(ranges[i]), named("core2"), 1, 30, NEVER};
+
+        assert_int_equal(mapping_set_learned(fixture.router, &learned, 1), 0);
+        assert_true(is_anycast("G"));
+        assert_false(is_anycast("G2"));
+        assert_false(is_anycast("239.2.0.1"));
+    }
+    assert_int_equal(mapping_set_static(fixture.router, fixed, 0), 0);
+    assert_false(is_anycast("G"));
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        ROUTER_TEST(a_server_of_its_own_comes_before_a_branch),
+        ROUTER_TEST(a_server_on_the_parent_link_closes_the_inlet),
+        ROUTER_TEST(a_branch_to_one_router_comes_before_a_lan),
+        ROUTER_TEST(the_output_outlasts_a_newcomer_and_a_warm_restart),
+        ROUTER_TEST(the_longest_static_range_decides_for_learned_cores_too),
+    };
+
+    return run_in_both_families(tests, COUNT_OF(tests));
+}
