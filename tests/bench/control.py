@@ -165,12 +165,11 @@ def interfaces(family):
 
 
 PARTS = {part.__name__: part for part in (small, large, steady, interfaces, steady_real_time)}
-USUAL_PARTS = {"ipv4": ("small", "large", "steady", "interfaces"), "ipv6": ("small", "large")}
+USUAL_PARTS = ("small", "large", "steady", "interfaces")
 
 
-def run(family, parts=None):
-    return {name: {**PARTS[name](family), "load_average": os.getloadavg()[0]}
-            for name in parts or USUAL_PARTS[family.name]}
+def run(family, parts=USUAL_PARTS):
+    return {name: {**PARTS[name](family), "load_average": os.getloadavg()[0]} for name in parts}
 
 
 def join_row(join, limit):
@@ -218,7 +217,7 @@ def main():
     parser.add_argument("--part", action="append", choices=PARTS)
     parser.add_argument("--family", choices=FAMILIES, default="ipv4")
     arguments = parser.parse_args()
-    results = run(FAMILIES[arguments.family], arguments.part)
+    results = run(FAMILIES[arguments.family], arguments.part or USUAL_PARTS)
     print(json.dumps(results, indent=1) if arguments.json else
           "\n".join(f"{what}: {result} ({'meets' if met else 'MISSES'} {target})"
                     for what, result, target, met in verdicts(results)))
