@@ -93,6 +93,23 @@ CBT_INLINE struct cbt_arrival describe_arrival(struct plan *plan, enum cbt_role 
     };
 }
 
+/* This router is the core and has no tree. The packet still goes out (RFC 4605 section 4.2). */
+CBT_INLINE enum step plan_without_tree(struct plan *plan)
+{
+    plan->tree.interface_set = state.upstream_sets[FAMILY];
+    plan->set = element(&interface_sets, plan->tree.interface_set);
+    if (!plan->set || !plan->set->link_count)
+        return drop(plan, CBT_COUNT_DROP_NO_TREE);
+
+    __u32 output_id = plan->set->first_links[0];
+
+    if (meets_boundary(link_at(output_id), output_id, plan->packet.destination))
+        return drop(plan, CBT_COUNT_DROP_BOUNDARY);
+    plan->counter_slot = CBT_NO_COUNTER_SLOT;
+    plan->skips_arrival = false;
+    return STEP_FORWARD;
+}
+
 /* RFC 2189 section 5: the DR of a non-member sender tunnels its packets to the core. */
 CBT_INLINE enum step plan_encapsulation(struct plan *plan)
 {
@@ -102,7 +119,7 @@ CBT_INLINE enum step plan_encapsulation(struct plan *plan)
     if (!plan->core)
         return drop(plan, CBT_COUNT_DROP_NO_CORE);
     if (plan->core->path.is_local)
-        return drop(plan, CBT_COUNT_DROP_NO_TREE);
+        return plan_without_tree(plan);
     if (!plan->core->path.ifindex)
         return drop(plan, CBT_COUNT_DROP_NO_ROUTE);
 
@@ -139,10 +156,13 @@ CBT_INLINE enum step plan_data(struct plan *plan)
         return drop(plan, CBT_COUNT_DROP_BOUNDARY);
     if (cbt_needs_source_check(arrival.role))
         arrival.source_on_link =
-            plan->is_own || is_on_link(plan->packet.source, plan->link, plan->link_id);
+            plan->is_own || is_on_link(plan->packet.source, plan->link, plan->link_id) !=
+                                in_family(plan->link)->is_upstream;
 
     switch (cbt_decide(&arrival)) {
     case CBT_FORWARD:
+        if (!plan->set->link_count)
+            return plan_without_tree(plan);
         if (plan->set->link_count <= plan->skips_arrival)
             return drop(plan, CBT_COUNT_DROP_NO_OUTPUT);
         return STEP_FORWARD;
@@ -153,13 +173,15 @@ CBT_INLINE enum step plan_data(struct plan *plan)
     case CBT_DROP_TTL:
         return drop(plan, CBT_COUNT_DROP_TTL);
     case CBT_DROP_NOT_DR:
-        return drop(plan, CBT_COUNT_DROP_NOT_DR);
+        return drop(plan, in_family(plan->link)->is_upstream ? CBT_COUNT_DROP_NOT_JOINED_UPSTREAM
+                                                             : CBT_COUNT_DROP_NOT_DR);
     case CBT_DROP_OTHER_FORWARDER:
         return drop(plan, CBT_COUNT_DROP_OTHER_FORWARDER);
     case CBT_DROP_SOURCE_OFF_LINK:
         break;
     }
-    return drop(plan, CBT_COUNT_DROP_SOURCE_OFF_LINK);
+    return drop(plan, in_family(plan->link)->is_upstream ? CBT_COUNT_DROP_INSIDE_SOURCE
+                                                         : CBT_COUNT_DROP_SOURCE_OFF_LINK);
 }
 
 /* RFC 2189 section 7.1. The daemon checks the rest, from the checksum on. */
@@ -216,8 +238,9 @@ CBT_INLINE enum step plan_tunnelled(struct plan *plan, const ip_header *outer, c
         return drop(plan, CBT_COUNT_DROP_TUNNEL_FRAGMENT);
     if (!is_sound(inner, end, available, &plan->packet))
         return drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER);
+    /* plan_data() finds the way out for a group that has no tree. */
     if (!plan->tree.is_core)
-        return drop(plan, CBT_COUNT_DROP_NO_TREE);
+        plan->tree.interface_set = CBT_EMPTY_SET;
     return plan_data(plan);
 }
 

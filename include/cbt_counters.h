@@ -37,6 +37,9 @@
     X(TOO_BIG_RATE_LIMIT, too_big_rate_limit, "A Packet Too Big was held back by its rate limit")  \
     X(TOO_BIG_SEND_FAILED, too_big_send_failed,                                                    \
       "A Packet Too Big could not be sent to the source")                                          \
+    X(DROP_NOT_JOINED_UPSTREAM, drop_not_joined_upstream,                                          \
+      "From outside, for a group that this router has not joined there")                           \
+    X(DROP_INSIDE_SOURCE, drop_inside_source, "From outside, with the address of a sender inside") \
     X(TUNNEL_TOO_BIG, tunnel_too_big, "A router on the way to a core refused a packet as too big") \
     X(ANYCAST_HEARD, anycast_heard,                                                                \
       "Anycast packets left to a server or router that heard them too")

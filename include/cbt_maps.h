@@ -27,6 +27,7 @@
 #define CBT_MAX_LISTENED_GROUPS 4096
 /* Group counters cost memory on every CPU, so they come in blocks, as groups do. */
 #define CBT_COUNTER_BLOCK_SIZE 1024
+#define CBT_NO_COUNTER_SLOT 0xffffffff
 #define CBT_LINK_HINTS 1024
 #define CBT_SHORTCUT_BITS_IPV4 17
 #define CBT_SHORTCUT_BITS_IPV6 16
@@ -62,6 +63,7 @@ struct cbt_state {
     __u32 jiffies_per_second;
     /* By ifindex modulo the size: a guess at the link, which saves a lookup in `link_ids`. */
     __u16 link_hints[CBT_LINK_HINTS];
+    __u32 upstream_sets[CBT_FAMILIES]; /* of the upstream link alone, or CBT_EMPTY_SET */
     bool checks_tunnel_sources;
     bool has_local_listeners[CBT_FAMILIES]; /* of any group but ff05::2 */
     /* The rest is for the next daemon. */
@@ -82,6 +84,7 @@ struct cbt_link_family {
     struct cbt_ip subnet, netmask;
     bool is_dr;
     bool has_boundary;
+    bool is_upstream; /* its senders in `on_link_*` are then those to refuse */
 };
 
 struct cbt_link {

@@ -27,6 +27,7 @@ enum __attribute__((packed)) cbt_memory_kind {
     CBT_MEMORY_BSR,   /* this and the next come first, as the trees depend on them */
     CBT_MEMORY_LEARNED_CORE,
     CBT_MEMORY_ANYCAST, /* `link` is the group's output; no value */
+    CBT_MEMORY_BORDER,
     CBT_MEMORY_KINDS,
 };
 
@@ -79,6 +80,11 @@ union cbt_memory_value {
         __u16 holdtime; /* seconds */
         __u8 length, priority, hash_mask_length;
     } learned;
+    struct {
+        struct cbt_address querier;
+        __u64 querier_until, older_until[2];
+        __u8 robustness;
+    } border;
 };
 
 struct cbt_memory {

@@ -139,6 +139,31 @@ static void print_roles(const json_t *interfaces)
     }
 }
 
+static void print_border(const json_t *interfaces)
+{
+    static const struct metric values[] = {
+        {"upstream_groups", "Groups joined on the upstream interface.", "groups"},
+        {"upstream_reports_total", "IGMP or MLD reports sent there.", "reports"},
+        {"upstream_version", "The IGMP or MLD version of those reports.", "version"},
+        {"upstream_has_querier", "Whether a querier is heard there.", "has_querier"},
+        {0},
+    };
+    json_t *row;
+    size_t i;
+
+    for (const struct metric *metric = values; metric->name; metric++) {
+        declare(metric);
+        json_array_foreach(interfaces, i, row) {
+            const json_t *value = json_object_get(json_object_get(row, "upstream"), metric->field);
+
+            if (value)
+                sample(metric,
+                       LABELS("interface", text_of(row, "name"), "family", text_of(row, "family")),
+                       value);
+        }
+    }
+}
+
 static void print_cores(const json_t *cores)
 {
     static const struct metric gauges[] = {
@@ -250,6 +275,7 @@ bool run_metrics(const struct invocation *invocation)
         print_families(json_object_get(json_array_get(status, 0), "families"));
         print_bsrs(json_object_get(json_array_get(status, 0), "families"));
         print_roles(interfaces);
+        print_border(interfaces);
         print_cores(cores);
         print_totals(json_array_get(counters, 0));
         json_array_remove(counters, 0);

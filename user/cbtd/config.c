@@ -259,6 +259,7 @@ void config_finish(struct config *config, struct config_errors *errors)
     finish_neighbours(config);
     finish_keys(&parser);
     finish_family(&parser);
+    finish_border(&parser);
     for (size_t i = 0; i < config->join_count; i++) {
         const char *name = config->joins[i].interface;
 

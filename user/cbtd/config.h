@@ -30,14 +30,16 @@ struct interface_config {
     uint8_t preference;
     enum datapath_mode datapath;
     bool point_to_point;
-    bool no_query;
+    bool no_query, names_querier;
     unsigned key_count;
     uint32_t key_ids[MAX_LINK_KEYS];
     bool passive;
+    bool upstream;
     unsigned threshold;  /* a packet leaves only with a TTL above it; 0 if not set */
     unsigned max_groups; /* 0 for no limit of its own */
-    unsigned boundary_count, source_count;
+    unsigned boundary_count, source_count, inside_count;
     struct prefix boundaries[CBT_MAX_BOUNDARIES], sources[CBT_MAX_SOURCES];
+    struct prefix inside[CBT_MAX_SOURCES];
 };
 
 struct neighbour_config {

@@ -45,6 +45,7 @@ static bool parse_querier(struct parser *parser, void *statement)
     int setting = take_keyword(parser, "setting", KEYWORDS(settings));
 
     interface->no_query = setting == 1;
+    interface->names_querier = true;
     return setting >= 0;
 }
 
@@ -105,6 +106,16 @@ static bool parse_sources(struct parser *parser, void *statement)
                            CBT_MAX_SOURCES);
 }
 
+static bool parse_inside(struct parser *parser, void *statement)
+{
+    struct interface_config *interface = statement;
+    struct prefix senders;
+
+    return take_source_prefix(parser, &senders) &&
+           add_link_prefix(parser, &senders, interface->inside, &interface->inside_count,
+                           CBT_MAX_SOURCES);
+}
+
 static const struct interface_config *find_pattern(const struct config *config, const char *pattern)
 {
     for (size_t i = 0; i < config->interface_count; i++) {
@@ -117,11 +128,18 @@ static const struct interface_config *find_pattern(const struct config *config, 
 bool parse_interface(struct parser *parser)
 {
     static const struct option_rule options[] = {
-        {"preference", parse_preference, ONCE},         {"datapath", parse_datapath, ONCE},
-        {"point-to-point", parse_point_to_point, ONCE}, {"passive", parse_passive, ONCE},
-        {"threshold", parse_threshold, ONCE},           {"boundary", parse_boundary, REPEATABLE},
-        {"sources", parse_sources, REPEATABLE},         {"querier", parse_querier, ONCE},
-        {"max-groups", parse_link_max_groups, ONCE},    {"key", parse_interface_key, REPEATABLE},
+        {"preference", parse_preference, ONCE},
+        {"datapath", parse_datapath, ONCE},
+        {"point-to-point", parse_point_to_point, ONCE},
+        {"passive", parse_passive, ONCE},
+        {"threshold", parse_threshold, ONCE},
+        {"boundary", parse_boundary, REPEATABLE},
+        {"sources", parse_sources, REPEATABLE},
+        {"querier", parse_querier, ONCE},
+        {"max-groups", parse_link_max_groups, ONCE},
+        {"key", parse_interface_key, REPEATABLE},
+        {"upstream", parse_upstream, ONCE},
+        {"inside", parse_inside, REPEATABLE},
     };
     struct config *config = parser->config;
     struct interface_config interface = {.place = parser->place, .preference = DEFAULT_PREFERENCE};
@@ -142,7 +160,8 @@ bool parse_interface(struct parser *parser)
                            interface.pattern, CONFIG_MAX_INTERFACES);
 
     /* Kept even with a wrong option, so that the joins on it are not reported as well. */
-    bool valid = parse_options(parser, options, COUNT_OF(options), &interface);
+    bool valid = parse_options(parser, options, COUNT_OF(options), &interface) &&
+                 check_upstream(parser, &interface);
 
     config->interfaces = append_statement(parser, config->interfaces, &config->interface_count,
                                           &interface, sizeof(interface));
@@ -174,6 +193,10 @@ void format_interface(const struct interface_config *interface, char text[CONFIG
 
 void format_link_options(const struct interface_config *interface, char text[CONFIG_STATEMENT_SIZE])
 {
+    if (interface->upstream)
+        add_words(text, " upstream");
+    for (unsigned i = 0; i < interface->inside_count; i++)
+        add_words(text, " inside %s", prefix_text(&interface->inside[i]).text);
     if (interface->threshold)
         add_words(text, " threshold %u", interface->threshold);
     for (unsigned i = 0; i < interface->boundary_count; i++)

@@ -122,4 +122,10 @@ void format_timer(const struct config *config, enum timer_name timer,
 /* Notes that a setting is made here, or reports where it was made before. */
 bool claim_setting(struct parser *parser, const char *name, struct config_place *place);
 
+/* config_border.c */
+bool parse_upstream(struct parser *parser, void *statement);
+/* Once the statement's options are read, and before it is added. */
+bool check_upstream(struct parser *parser, const struct interface_config *interface);
+void finish_border(struct parser *parser);
+
 #endif

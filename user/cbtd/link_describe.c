@@ -152,7 +152,10 @@ bool link_describe(const struct device *device, const struct interface_config *s
     config->peer = peer_of(device, source);
     config->mtu = device->mtu;
     config->no_query = statement->no_query;
-    config->passive = statement->passive;
+    config->passive = statement->passive || statement->upstream;
+    config->upstream = statement->upstream;
+    for (unsigned i = 0; i < statement->inside_count; i++)
+        config->checks_sources |= addr_family(&statement->inside[i].addr) == family;
     config->advertises = config->kind != LINK_NON_MULTICAST && (device->flags & IFF_BROADCAST);
     return true;
 }

@@ -137,6 +137,15 @@ static bool set_all_routers_member(struct instance *instance, const struct link 
                               &daemon->config->all_routers, is_member) == 0;
 }
 
+static bool follow_border(struct instance *instance)
+{
+    struct border_status border;
+    bool has_border = router_border_status(instance->router, clock_now(), &border);
+
+    return datapath_set_upstream(instance->daemon->datapath, instance->family,
+                                 has_border ? border.link : LINK_NONE) == 0;
+}
+
 void links_deactivate(struct instance *instance, struct link *link, const char *why)
 {
     if (!link->families[instance->family].active)
@@ -148,6 +157,7 @@ void links_deactivate(struct instance *instance, struct link *link, const char *
     link->families[instance->family].active = false;
     link->since = clock_now();
     router_remove_link(instance->router, clock_now(), link->id);
+    follow_border(instance);
     set_all_routers_member(instance, link, false);
     explicit_bzero(&link->families[instance->family].config.ring, sizeof(struct key_ring));
 }
@@ -270,6 +280,10 @@ void links_device_changed(struct daemon *daemon, const struct device *device)
 
     if (link && link->families[FAMILY_IPV6].active)
         link->awaits_ipv6 = !device_running(device);
+    if (link && device_running(device) && !links_statement(daemon, device)) {
+        for_each_instance(instance, daemon)
+            router_leave_upstream(instance->router, clock_now(), link->id);
+    }
     if (!deserves_link(daemon, device, link)) {
         if (link)
             links_remove(daemon, link,
@@ -344,6 +358,11 @@ static bool attach(struct daemon *daemon, struct link *link, const struct device
     }
     for (unsigned i = 0; i < statement->source_count; i++)
         on_link[settings.on_link_count++] = statement->sources[i];
+    if (statement->upstream) {
+        settings.is_upstream = true;
+        settings.on_link = statement->inside;
+        settings.on_link_count = statement->inside_count;
+    }
     daemon_keep_lease(daemon);
     if (datapath_set_link(daemon->datapath, link->id, &settings) < 0)
         return false;
@@ -404,7 +423,8 @@ bool links_give_to_router(struct instance *instance, struct link *link, struct l
     state->active = true;
     memcpy(&state->config, config, sizeof(*config));
     explicit_bzero(&config->ring, sizeof(config->ring));
-    if (router_set_link(instance->router, clock_now(), link->id, &state->config) < 0) {
+    if (router_set_link(instance->router, clock_now(), link->id, &state->config) < 0 ||
+        !follow_border(instance)) {
         links_deactivate(instance, link, "out of memory");
         return false;
     }

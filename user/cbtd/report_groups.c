@@ -69,6 +69,9 @@ static enum row_status next_group(struct report *report, json_t **out)
     json_object_set_new(row, "members", json_link_names(daemon, &status.members));
     json_object_set_new(row, "anycast", json_boolean(status.is_anycast));
     json_object_set_new(row, "anycast_output", json_link_name(daemon, status.anycast_output));
+    json_object_set_new(
+        row, "upstream",
+        json_link_name(daemon, router_joined_upstream(router_for(report, &group), &group)));
     json_object_set_new(row, "packets", json_count(traffic.packets));
     json_object_set_new(row, "bytes", json_count(traffic.bytes));
     return ROW_READY;

@@ -61,11 +61,24 @@ static bool list_interfaces(struct report *report)
 /* Every field, as it stands for an interface that is not in use. */
 static json_t *idle_row(const struct interface_key *key, const char *state)
 {
-    return json_pack("{so ss ss sn sn sn sn sn sb sb sn sb sn sn sn sn sn sn}", "name",
+    return json_pack("{so ss ss sn sn sn sn sn sb sb sn sb sn sn sn sn sn sn sn}", "name",
                      json_text(key->name), "family", family_name(key->family), "state", state,
                      "age", "address", "kind", "mtu", "preference", "dr", false, "electing", false,
                      "dr_address", "querier", false, "querier_address", "datapath",
-                     "datapath_reason", "encap", "carrier", "next_hop");
+                     "datapath_reason", "encap", "carrier", "next_hop", "upstream");
+}
+
+static void add_border(json_t *row, const struct router *router)
+{
+    struct border_status status;
+
+    if (!router_border_status(router, clock_now(), &status))
+        return;
+    json_object_set_new(row, "querier_address", json_address(&status.querier));
+    json_object_set_new(row, "upstream",
+                        json_pack("{so so so sb}", "groups", json_count(status.groups), "reports",
+                                  json_count(status.reports), "version", json_count(status.version),
+                                  "has_querier", status.has_querier));
 }
 
 static void add_roles(json_t *row, const struct router *router, const struct link *link,
@@ -73,11 +86,13 @@ static void add_roles(json_t *row, const struct router *router, const struct lin
 {
     struct link_status status;
 
-    if (!router_link_status(router, link->id, &status))
-        return;
     json_object_set_new(row, "address", json_address(&config->address));
     json_object_set_new(row, "kind", json_string(link_kind_name(config->kind)));
     json_object_set_new(row, "mtu", json_count(config->mtu));
+    if (!router_link_status(router, link->id, &status)) {
+        add_border(row, router);
+        return;
+    }
     json_object_set_new(row, "preference", json_count(config->preference));
     json_object_set_new(row, "dr", json_boolean(status.is_dr));
     json_object_set_new(row, "electing", json_boolean(status.electing));

@@ -101,8 +101,8 @@ static void explain_route(struct why *why, enum route_kind route)
                 "There is no route to %s, the core of %s.", core.text, why->group_text.text);
     else if (route == ROUTE_OTHER_INTERFACE)
         why_say(why, "route-not-cbt", interface,
-                "Give that interface an \"interface\" statement without \"passive\", or route to "
-                "the core another way.",
+                "Give that interface an \"interface\" statement without \"passive\" or "
+                "\"upstream\", or route to the core another way.",
                 "No join can be sent: the route to core %s leaves by %s, which does not run CBT.",
                 core.text, interface ? interface : "an interface");
     else if (route == ROUTE_OTHER_FAMILY)
@@ -150,7 +150,10 @@ static void explain_senders(struct why *why, enum route_kind route)
 {
     struct addr_text core = addr_text(&why->status.core);
 
-    if (route == ROUTE_LOCAL)
+    if (route == ROUTE_LOCAL && why_leaves_upstream(why))
+        why_say(why, "is-core", NULL, NULL, "This router is the core of %s (%s).",
+                why->group_text.text, core.text);
+    else if (route == ROUTE_LOCAL)
         why_say(why, "no-tree", NULL, NULL,
                 "This router is the core (%s), and drops the group's packets until someone joins.",
                 core.text);
@@ -257,6 +260,11 @@ static void explain_tree(struct why *why)
         if (status->anycast_output != LINK_NONE)
             linkset_add(&tree, status->anycast_output);
     }
+
+    link_id upstream = router_joined_upstream(why->router, why->group);
+
+    if (upstream != LINK_NONE)
+        linkset_add(&tree, upstream);
     list_names(why, &tree, names);
     why_say(why, "forwarding", NULL,
             traffic.packets ? NULL
@@ -284,6 +292,9 @@ static void explain_drops(struct why *why)
         {CBT_COUNT_DROP_SOURCE_OFF_LINK, "source-off-link",
          "their source was outside the subnets of the link that they came from",
          "Correct the sender's address, or add its prefix to that interface with \"sources\"."},
+        {CBT_COUNT_DROP_INSIDE_SOURCE, "inside-source",
+         "they came from outside with a source that is \"inside\"",
+         "Stop the outside network sending them back, or narrow the \"inside\" prefix."},
         {CBT_COUNT_DROP_TOO_BIG, "too-big", "they exceeded an outgoing MTU",
          "Send smaller packets, or raise the MTU."},
         {CBT_COUNT_DROP_TUNNEL_FRAGMENT, "tunnel-fragmented",

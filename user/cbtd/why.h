@@ -29,6 +29,10 @@ void why_explain_core(struct why *why);
 void why_explain_anycast(struct why *why);
 /* Says nothing unless the link is on an anycast tree and is passed over. */
 void why_explain_anycast_link(struct why *why, link_id link);
+/* Whether the group's packets would go out by an upstream interface, if this were its core. */
+bool why_leaves_upstream(const struct why *why);
+/* False, with nothing said, for any other link. The group is not within the link's boundary. */
+bool why_explain_upstream(struct why *why, const struct link *link);
 /* The boundary of the statement that holds the group, or NULL. */
 const struct prefix *why_boundary(const struct why *why, const struct interface_config *statement);
 /* False if the interface carries nothing of the group, so that its tree is beside the point. */

@@ -196,7 +196,8 @@ void why_explain_interface(struct why *why, const char *name)
         neighbour ? neighbour->link
                   : links_find(&why->daemon->links, device_named(why, name)->ifindex);
 
-    explain_role(why, link);
+    if (!why_explain_upstream(why, link))
+        explain_role(why, link);
     why_explain_anycast_link(why, link->id);
     explain_limit(why, link);
     explain_threshold(why, link);
@@ -214,7 +215,7 @@ static void survey_device(struct why *why, const struct device *device)
         !is_in_use(why, device) || !is_within_bounds(why, device->name, statement) || !link)
         return;
     explain_limit(why, link);
-    if (is_on_tree(why, link))
+    if (why_explain_upstream(why, link) || is_on_tree(why, link))
         explain_threshold(why, link);
     else if (linkset_has(&why->status.members, link->id) ||
              linkset_has(&why->status.foreign, link->id))

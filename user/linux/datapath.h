@@ -95,6 +95,7 @@ struct datapath_link {
     enum datapath_mode wanted;
     const struct prefix *on_link; /* where local senders are, in any family; host bits may be set */
     size_t on_link_count;
+    bool is_upstream; /* `on_link` then holds the senders inside, whose packets it refuses */
     const struct prefix *boundaries; /* ranges of groups that do not cross the link */
     size_t boundary_count;
     uint8_t threshold;    /* a packet leaves only if it arrived with a TTL above this */
@@ -139,6 +140,8 @@ int datapath_set_neighbour(struct datapath *datapath, link_id id,
                            const struct datapath_neighbour *config);
 /* In a warm start: the neighbour that had this number, and must get the same one. */
 bool datapath_former_neighbour(const struct datapath *datapath, link_id id, struct addr *address);
+/* Where the packets of groups with their core here but no tree go. LINK_NONE drops them. */
+int datapath_set_upstream(struct datapath *datapath, enum family family, link_id id);
 
 /* Groups and cores. */
 

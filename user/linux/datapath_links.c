@@ -75,9 +75,10 @@ static int set_on_link(struct datapath *datapath, link_id id, enum family family
                                               config->boundary_count, rows + senders);
 
     entry->has_boundary = used > senders;
+    entry->is_upstream = config->is_upstream;
     entry->subnet = entry->netmask = (struct cbt_ip){0};
     /* The fast path takes the first subnet's packets without looking for a boundary. */
-    if (senders && !entry->has_boundary) {
+    if (senders && !entry->has_boundary && !entry->is_upstream) {
         memcpy(&entry->subnet, &rows[0].key.prefix, sizeof(entry->subnet));
         entry->netmask = mask_of(rows[0].key.link_and_prefix_bits - 32);
     }

@@ -62,6 +62,7 @@ struct family_plane {
     bool is_routed;
     int groups_fd, listeners_fd, on_link_fd, cores_fd, local_fd, tunnel_sources_fd;
     int change_program_fd;
+    struct interface_set *upstream_set;
     struct map_rows cores, local_addresses, tunnel_sources;
 };
 

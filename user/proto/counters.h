@@ -16,6 +16,7 @@
     X(CBT_BAD_SOURCE, cbt_bad_source, "CBT message from an address that is not on the link")       \
     X(CBT_BAD_DESTINATION, cbt_bad_destination, "CBT message to an address unfit for its type")    \
     X(CBT_PASSIVE_LINK, cbt_passive_link, "CBT message on a passive interface")                    \
+    X(CBT_UPSTREAM_LINK, cbt_upstream_link, "CBT message on the upstream interface")               \
     X(AUTH_MISSING, auth_missing, "unsigned CBT message where a key is configured")                \
     X(AUTH_UNEXPECTED, auth_unexpected, "signed CBT message where no key is configured")           \
     X(AUTH_UNKNOWN_KEY, auth_unknown_key, "signed with a key ID that is not configured here")      \
@@ -56,6 +57,7 @@
     X(MLD_BAD_GROUP, mld_bad_group, "MLD message for an address that is not multicast")            \
     X(MLD_BAD_SOURCE, mld_bad_source, "MLD message from an address that is not link-local")        \
     X(MLD_BAD_HOP_LIMIT, mld_bad_hop_limit, "MLD message with a hop limit other than 1")           \
+    X(QUERY_BAD_DESTINATION, query_bad_destination, "general query to a group, not to all hosts")  \
     X(MAPPED_ADDRESS, mapped_address, "IPv6 control packet from or to an IPv4-mapped address")     \
     X(BOUNDARY, boundary, "group within a boundary of the interface")                              \
     X(INTERFACE_GROUP_LIMIT, interface_group_limit, "group refused at the interface's max-groups")

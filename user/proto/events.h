@@ -30,6 +30,8 @@ enum event_level {
     X(JOINING, joining, EVENT_DETAIL, "joining the tree")                                    \
     X(ON_TREE, on_tree, EVENT_DETAIL, "on the tree")                                         \
     X(OFF_TREE, off_tree, EVENT_DETAIL, "left the tree")                                     \
+    X(JOINED_UPSTREAM, joined_upstream, EVENT_DETAIL, "joined outside")                      \
+    X(LEFT_UPSTREAM, left_upstream, EVENT_DETAIL, "left outside")                            \
     X(CHILD_ADDED, child_added, EVENT_DETAIL, "child added")                                 \
     X(CHILD_REMOVED, child_removed, EVENT_DETAIL, "child removed")                           \
     X(PARENT_SILENT, parent_silent, EVENT_WARNING, "parent does not answer echo requests")   \

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "proto/anycast.h"
+#include "proto/border.h"
 #include "proto/child.h"
 #include "proto/claim.h"
 #include "proto/memory.h"
@@ -257,14 +258,16 @@ static void publish(struct router *router, struct group *group)
             linkset_add(&forwarding.foreign, branch->link->id);
         any_link |= branch->role != CBT_ROLE_OFF_TREE;
     }
+    group->stale_in_cache = false;
+    group->republish_at = NEVER;
+    border_extend(router, group, &forwarding);
     if (!linkset_empty(&forwarding.tree)) {
+        any_link = true;
         forwarding.core = group->core->address;
         forwarding.is_core = !group->upstream;
         forwarding.parent = group->upstream ? group->upstream->link->id : LINK_NONE;
         anycast_describe(group, &forwarding);
     }
-    group->stale_in_cache = false;
-    group->republish_at = NEVER;
     if (set_entry(env, group, any_link ? &forwarding : NULL))
         return;
     /* Forwarding on a link that has left the tree could loop, so no entry is better than that. */

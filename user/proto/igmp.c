@@ -130,14 +130,35 @@ static void encode_notice(const struct router_notice *notice, uint8_t out[ROUTER
     wire_seal(out, ROUTER_NOTICE_SIZE);
 }
 
+static size_t encode_older_report(enum dialect dialect, bool is_leave, const struct addr *group,
+                                  uint8_t *out)
+{
+    memset(out, 0, COMMON_SIZE);
+    out[0] = is_leave ? TYPE_V2_LEAVE : dialect == DIALECT_GROUPS ? TYPE_V2_REPORT : TYPE_V1_REPORT;
+    memcpy(out + GROUP_OFFSET, addr_wire(group), family_addr_size(FAMILY_IPV4));
+    wire_seal(out, HEADER_SIZE);
+    return HEADER_SIZE;
+}
+
+static void finish_report(uint8_t *report, size_t size, unsigned records)
+{
+    encode_report_header(TYPE_V3_REPORT, records, report);
+    wire_seal(report, size);
+}
+
 const struct membership_codec igmp_codec = {
     .family = FAMILY_IPV4,
     .first_dialect = DIALECT_NO_LEAVES,
     .all_hosts = {{[10] = 0xff, 0xff, 224, 0, 0, 1}},
     .all_snoopers = {{[10] = 0xff, 0xff, 224, 0, 0, 106}},
+    .all_routers = {{[10] = 0xff, 0xff, 224, 0, 0, 2}},
+    .report_routers = {{[10] = 0xff, 0xff, 224, 0, 0, 22}},
+    .ip_header_size = 24,
     .truncated = PROTO_IGMP_TRUNCATED,
     .bad_group = PROTO_IGMP_BAD_GROUP,
     .decode = decode,
     .encode_query = encode_query,
     .encode_notice = encode_notice,
+    .encode_older_report = encode_older_report,
+    .finish_report = finish_report,
 };

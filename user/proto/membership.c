@@ -349,8 +349,8 @@ static enum proto_counter check_igmp_sender(const struct link_config *config,
 }
 
 /* RFC 3810 sections 5.1.14, 5.2.13 and 7.4. Some tunnels have no link-local addresses. */
-static enum proto_counter check_mld_sender(const struct link_config *config,
-                                           const struct control_packet *packet)
+enum proto_counter membership_check_mld_sender(const struct link_config *config,
+                                               const struct control_packet *packet)
 {
     if (packet->ttl != 1)
         return PROTO_MLD_BAD_HOP_LIMIT;
@@ -385,7 +385,7 @@ void membership_receive(struct membership *membership, const struct control_pack
          */
         if (message.kind != MEMBERSHIP_QUERY && addr_is_any(&packet->source))
             return;
-        fault = check_mld_sender(link->querier.config, packet);
+        fault = membership_check_mld_sender(link->querier.config, packet);
     }
     if (fault != PROTO_OK)
         env_refuse(membership->env, fault, packet->link, NULL, &packet->source);
@@ -399,16 +399,20 @@ void membership_receive(struct membership *membership, const struct control_pack
 
 /* Configuration */
 
+const struct membership_codec *membership_codec_of(enum family family)
+{
+    return family == FAMILY_IPV4 ? &igmp_codec : &mld_codec;
+}
+
 struct membership *membership_new(struct env *env, membership_listener *listener, void *context)
 {
     struct membership *membership = malloc(sizeof(*membership));
 
     if (membership)
-        *membership =
-            (struct membership){.env = env,
-                                .codec = env->family == FAMILY_IPV4 ? &igmp_codec : &mld_codec,
-                                .listener = listener,
-                                .context = context};
+        *membership = (struct membership){.env = env,
+                                          .codec = membership_codec_of(env->family),
+                                          .listener = listener,
+                                          .context = context};
     return membership;
 }
 

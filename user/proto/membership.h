@@ -54,6 +54,9 @@ int membership_set_link(struct membership *membership, link_id link,
 void membership_remove_link(struct membership *membership, link_id link);
 
 void membership_receive(struct membership *membership, const struct control_packet *packet);
+/* PROTO_OK, or why the message cannot have come from the link. */
+enum proto_counter membership_check_mld_sender(const struct link_config *config,
+                                               const struct control_packet *packet);
 /* Returns 0, -ENODEV for an unknown link or -ENOSPC if refused. */
 int membership_set_permanent(struct membership *membership, link_id link, const struct addr *group,
                              bool permanent);

@@ -16,6 +16,14 @@ enum dialect {
     DIALECT_SOURCES = 3,
 };
 
+/* `older_until` says for how long a router of each older dialect counts as present. */
+static inline enum dialect oldest_dialect(const usec_t older_until[DIALECT_SOURCES], usec_t now)
+{
+    if (now < older_until[DIALECT_NO_LEAVES])
+        return DIALECT_NO_LEAVES;
+    return now < older_until[DIALECT_GROUPS] ? DIALECT_GROUPS : DIALECT_SOURCES;
+}
+
 enum {
     QUERY_MAX_SIZE = 28,
     ROUTER_NOTICE_SIZE = 8,
@@ -33,7 +41,8 @@ struct query {
     bool suppress; /* the S flag: routers leave their timers alone */
     unsigned robustness;
     usec_t interval;
-    unsigned source_count; /* decoded, never encoded */
+    unsigned source_count;  /* decoded, never encoded */
+    const uint8_t *sources; /* likewise; it points into the packet */
 };
 
 /* RFC 3376 section 4.2.12. An older report reads as IS_EXCLUDE, a leave as TO_INCLUDE (7.3.2). */
@@ -89,6 +98,9 @@ struct membership_codec {
     enum dialect first_dialect; /* that of version 1 */
     struct addr all_hosts;      /* where general queries go */
     struct addr all_snoopers;   /* where router notices go */
+    struct addr all_routers;    /* where older leaves go */
+    struct addr report_routers; /* where the newest reports go */
+    unsigned ip_header_size;    /* with the Router Alert option */
     enum proto_counter truncated, bad_group;
 
     /* PROTO_OK, or why the message is malformed. */
@@ -100,6 +112,13 @@ struct membership_codec {
      */
     size_t (*encode_query)(const struct query *query, uint8_t out[QUERY_MAX_SIZE]);
     void (*encode_notice)(const struct router_notice *notice, uint8_t out[ROUTER_NOTICE_SIZE]);
+    /* Returns the size, which is at most QUERY_MAX_SIZE. */
+    size_t (*encode_older_report)(enum dialect dialect, bool is_leave, const struct addr *group,
+                                  uint8_t *out);
+    /* Writes the header of a newest report whose records are in place. */
+    void (*finish_report)(uint8_t *report, size_t size, unsigned records);
 };
+
+const struct membership_codec *membership_codec_of(enum family family);
 
 #endif

@@ -74,6 +74,7 @@ enum proto_counter decode_query_tail(const struct membership_codec *codec, const
     query->robustness = tail[0] & ROBUSTNESS_MASK;
     query->interval = code_value(tail[1], BYTE_MANTISSA) * SECOND;
     query->source_count = read_u16(tail + 2);
+    query->sources = tail + QUERY_TAIL_SIZE;
     if (size - QUERY_TAIL_SIZE < query->source_count * family_addr_size(codec->family))
         return codec->truncated;
     return check_query(codec, query);
@@ -89,11 +90,37 @@ void encode_query_tail(const struct query *query, uint8_t tail[QUERY_TAIL_SIZE])
     write_u16(tail + 2, 0);
 }
 
+size_t record_size_for(enum family family, unsigned source_count)
+{
+    return RECORD_GROUP_OFFSET + (1 + source_count) * family_addr_size(family);
+}
+
+size_t encode_record(enum record_type type, const struct addr *group, const uint8_t *sources,
+                     unsigned source_count, uint8_t *out)
+{
+    enum family family = addr_family(group);
+    size_t size = family_addr_size(family);
+
+    out[0] = (uint8_t)type;
+    out[1] = 0;
+    write_u16(out + 2, source_count);
+    memcpy(out + RECORD_GROUP_OFFSET, addr_wire(group), size);
+    if (source_count > 0)
+        memcpy(out + RECORD_GROUP_OFFSET + size, sources, source_count * size);
+    return record_size_for(family, source_count);
+}
+
+void encode_report_header(uint8_t type, unsigned records, uint8_t out[REPORT_HEADER_SIZE])
+{
+    memset(out, 0, REPORT_HEADER_SIZE);
+    out[0] = type;
+    write_u16(out + 6, records);
+}
+
 /* Section 4.2.4: the header, the group, the sources and the auxiliary data. */
 static size_t record_size(enum family family, const uint8_t *record)
 {
-    return RECORD_GROUP_OFFSET + (1 + read_u16(record + 2)) * family_addr_size(family) +
-           (size_t)record[1] * AUXILIARY_UNIT;
+    return record_size_for(family, read_u16(record + 2)) + (size_t)record[1] * AUXILIARY_UNIT;
 }
 
 enum proto_counter decode_records(const struct membership_codec *codec, const uint8_t *data,

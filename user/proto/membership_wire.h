@@ -44,6 +44,13 @@ enum proto_counter decode_lone_record(const struct membership_codec *codec, enum
                                       enum record_type type, const uint8_t *group,
                                       struct report *report);
 
+size_t record_size_for(enum family family, unsigned source_count);
+/* Returns the size. */
+size_t encode_record(enum record_type type, const struct addr *group, const uint8_t *sources,
+                     unsigned source_count, uint8_t *out);
+/* All but the checksum. */
+void encode_report_header(uint8_t type, unsigned records, uint8_t out[REPORT_HEADER_SIZE]);
+
 /* All but the checksum. */
 void encode_notice_as(uint8_t type, const struct router_notice *notice,
                       uint8_t out[ROUTER_NOTICE_SIZE]);

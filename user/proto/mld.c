@@ -92,14 +92,35 @@ static void encode_notice(const struct router_notice *notice, uint8_t out[ROUTER
                      notice, out);
 }
 
+static size_t encode_older_report(enum dialect dialect, bool is_leave, const struct addr *group,
+                                  uint8_t *out)
+{
+    (void)dialect;
+    memset(out, 0, GROUP_OFFSET);
+    out[0] = is_leave ? TYPE_V1_DONE : TYPE_V1_REPORT;
+    memcpy(out + GROUP_OFFSET, group->bytes, sizeof(group->bytes));
+    return V1_SIZE;
+}
+
+static void finish_report(uint8_t *report, size_t size, unsigned records)
+{
+    (void)size;
+    encode_report_header(TYPE_V2_REPORT, records, report);
+}
+
 const struct membership_codec mld_codec = {
     .family = FAMILY_IPV6,
     .first_dialect = DIALECT_GROUPS,
     .all_hosts = {{0xff, 0x02, [15] = 0x01}},
     .all_snoopers = {{0xff, 0x02, [15] = 0x6a}},
+    .all_routers = {{0xff, 0x02, [15] = 0x02}},
+    .report_routers = {{0xff, 0x02, [15] = 0x16}},
+    .ip_header_size = 48,
     .truncated = PROTO_MLD_TRUNCATED,
     .bad_group = PROTO_MLD_BAD_GROUP,
     .decode = decode,
     .encode_query = encode_query,
     .encode_notice = encode_notice,
+    .encode_older_report = encode_older_report,
+    .finish_report = finish_report,
 };

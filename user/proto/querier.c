@@ -35,11 +35,7 @@ bool querier_present(const struct querier *querier)
 
 enum dialect querier_dialect(const struct querier *querier)
 {
-    if (querier->env->now < querier->older_until[DIALECT_NO_LEAVES])
-        return DIALECT_NO_LEAVES;
-    if (querier->env->now < querier->older_until[DIALECT_GROUPS])
-        return DIALECT_GROUPS;
-    return DIALECT_SOURCES;
+    return oldest_dialect(querier->older_until, querier->env->now);
 }
 
 usec_t querier_membership_interval(const struct querier *querier, enum dialect dialect)

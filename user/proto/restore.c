@@ -6,6 +6,7 @@
  * with the difference. Nothing settles and nothing is sent until all rows have been read.
  */
 #include "proto/anycast.h"
+#include "proto/border.h"
 #include "proto/child.h"
 #include "proto/cores.h"
 #include "proto/echo.h"
@@ -192,6 +193,7 @@ void router_restore(struct router *router, usec_t now, const struct cbt_memory *
         else
             router_start_link(router->links[id]);
     }
+    border_restore(router, rows, count);
     for (struct group *group = router->groups; group; group = group->hh.next)
         review(router, group);
     router->restoring = false;
@@ -202,6 +204,7 @@ void router_restore(struct router *router, usec_t now, const struct cbt_memory *
 void router_suspend(struct router *router, usec_t now)
 {
     router->env.now = now;
+    border_suspend(router);
     linkset_for_each(id, &router->present) {
         hello_assert(router->links[id]);
         output_send_all(router->links[id]);

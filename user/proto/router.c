@@ -5,6 +5,7 @@
 #include <sodium/utils.h>
 #include <stdlib.h>
 
+#include "proto/border.h"
 #include "proto/child.h"
 #include "proto/claim.h"
 #include "proto/cores.h"
@@ -226,8 +227,14 @@ int router_set_link(struct router *router, usec_t now, link_id id, const struct 
 {
     router->env.now = now;
 
-    int result =
-        router->links[id] ? change_link(router->links[id], config) : add_link(router, id, config);
+    if (config->upstream && router->links[id])
+        router_remove_link(router, now, id);
+    if (!config->upstream)
+        router_leave_upstream(router, now, id);
+
+    int result = config->upstream    ? border_set_link(router, id, config)
+                 : router->links[id] ? change_link(router->links[id], config)
+                                     : add_link(router, id, config);
 
     cores_refresh_routes(router);
     finish(router);
@@ -245,9 +252,13 @@ void router_remove_link(struct router *router, usec_t now, link_id id)
 {
     struct link *link = router->links[id];
 
+    router->env.now = now;
+    if (border_is_on(router, id)) {
+        border_close(router, false);
+        finish(router);
+    }
     if (!link)
         return;
-    router->env.now = now;
     membership_remove_link(router->membership, id);
     stop_link(link);
     settle_without(link);
@@ -261,6 +272,7 @@ void router_remove_link(struct router *router, usec_t now, link_id id)
 void router_shutdown(struct router *router, usec_t now)
 {
     router->env.now = now;
+    border_close(router, true);
     bootstrap_shutdown(router);
     linkset_for_each(id, &router->present)
         stop_link(router->links[id]);
@@ -274,6 +286,7 @@ void router_free(struct router *router)
 {
     if (!router)
         return;
+    border_free(router);
     membership_free(router->membership);
     group_free_all(router);
     cores_free_all(router);
@@ -384,14 +397,17 @@ bool router_receive(struct router *router, usec_t now, const struct control_pack
 {
     struct link *link = packet->link < CBT_MAX_LINKS ? router->links[packet->link] : NULL;
     bool is_accepted = false;
+    bool is_outside = border_is_on(router, packet->link);
 
-    if (!link && (packet->link != LINK_NONE || packet->protocol != CONTROL_CBT))
+    if (!link && !is_outside && (packet->link != LINK_NONE || packet->protocol != CONTROL_CBT))
         return false;
     router->env.now = now;
     /* An IPv4-mapped address in an IPv6 header would pass for one of the other family. */
     if (addr_family(&packet->source) != router->env.family ||
         addr_family(&packet->destination) != router->env.family)
         env_refuse(&router->env, PROTO_MAPPED_ADDRESS, packet->link, NULL, &packet->source);
+    else if (is_outside)
+        border_receive(router, packet);
     else if (!link)
         routed_receive(router, packet);
     else if (packet->protocol == CONTROL_CBT)

@@ -50,6 +50,8 @@ int router_set_link(struct router *router, usec_t now, link_id id,
                     const struct link_config *config);
 /* The link is down or gone; only a neighbour is told. Its permanent members are forgotten. */
 void router_remove_link(struct router *router, usec_t now, link_id id);
+/* Before that, for a link that still works: if it is upstream, leaves the groups outside. */
+void router_leave_upstream(struct router *router, usec_t now, link_id id);
 /* Replaces all static mappings. Returns 0 or -ENOMEM. */
 int router_set_cores(struct router *router, usec_t now, const struct core_mapping *mappings,
                      size_t count);
@@ -115,6 +117,20 @@ struct link_status {
     struct querier_status querier;
     uint64_t received[CBT_TYPE_COUNT], sent[CBT_TYPE_COUNT];
 };
+
+struct border_status {
+    link_id link;
+    bool has_querier;
+    struct addr querier; /* unspecified if there is none, or it has no address */
+    unsigned version;    /* of IGMP or MLD, that the reports have */
+    size_t groups;       /* joined outside */
+    uint64_t reports;    /* sent since the link came up */
+};
+
+/* False if there is no upstream link. Such a link has no link_status. */
+bool router_border_status(const struct router *router, usec_t now, struct border_status *status);
+/* The upstream link if the group is joined there, else LINK_NONE. */
+link_id router_joined_upstream(const struct router *router, const struct addr *group);
 
 /* Groups in any state, idle ones too. */
 size_t router_group_count(const struct router *router);

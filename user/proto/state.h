@@ -199,6 +199,7 @@ struct router {
     struct link *links[CBT_MAX_LINKS];
     struct linkset present, sending;
     struct membership *membership;
+    struct border *border; /* NULL while there is no upstream link */
     struct group *groups;
     struct group *touched, **touched_tail;
     struct core *cores;
