@@ -179,7 +179,8 @@ class Link:
 
     def speakers(self):
         return [node for node in self.nodes
-                if node.forwards and node.running and node.on(self).configured]
+                if node.forwards and node.running and node.on(self).configured
+                and "upstream" not in node.on(self).options]
 
     def drs(self, family=None):
         return [router for router in self.speakers()
