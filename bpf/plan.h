@@ -161,7 +161,7 @@ CBT_INLINE enum step plan_data(struct plan *plan)
 
     switch (cbt_decide(&arrival)) {
     case CBT_FORWARD:
-        if (!plan->set->link_count)
+        if (plan->tree.interface_set == CBT_EMPTY_SET)
             return plan_without_tree(plan);
         if (plan->set->link_count <= plan->skips_arrival)
             return drop(plan, CBT_COUNT_DROP_NO_OUTPUT);

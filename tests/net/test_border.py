@@ -262,6 +262,23 @@ def test_the_border_moves_with_the_core(net, group):
     expect_border(first, second)
 
 
+@pytest.mark.needs_tc
+def test_anycast_leaves_only_without_a_server_inside(net, group):
+    core, source, member = chain(net, "core")
+    net.cores[:] = [f"core {core.address} anycast"]
+    outside = Outside(net, core)
+    outside.start()
+    client, far_server = source.sender(group), outside.host.join(group)
+    check_delivery([client], [far_server])
+
+    server = member.join(group)
+    outside.expect(core, group)
+    check_delivery([client, outside.host.sender(group)], [server])
+    sent = core.traffic(outside.lan)["out_packets"]
+    assert_exact(measure([client], [server]))
+    assert core.traffic(outside.lan)["out_packets"] == sent
+
+
 @pytest.mark.vm
 @pytest.mark.vm_only
 @pytest.mark.ipv4_only

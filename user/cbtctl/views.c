@@ -56,17 +56,6 @@ static void write_dr(FILE *cell, const json_t *value, const json_t *row)
         write_plain(cell, value, row);
 }
 
-static void write_link_kind(FILE *cell, const json_t *value, const json_t *row)
-{
-    const json_t *upstream = json_object_get(row, "upstream");
-
-    if (json_is_object(upstream))
-        fprintf(cell, "upstream (%" JSON_INTEGER_FORMAT " joined)",
-                json_integer_value(json_object_get(upstream, "groups")));
-    else
-        write_kind(cell, value, row);
-}
-
 static void write_querier(FILE *cell, const json_t *value, const json_t *row)
 {
     if (is_true(row, "querier"))
@@ -83,6 +72,13 @@ static void write_datapath(FILE *cell, const json_t *value, const json_t *row)
 
 static void write_kind(FILE *cell, const json_t *value, const json_t *row)
 {
+    const json_t *upstream = json_object_get(row, "upstream");
+
+    if (json_is_object(upstream)) {
+        fprintf(cell, "upstream (%" JSON_INTEGER_FORMAT " joined)",
+                json_integer_value(json_object_get(upstream, "groups")));
+        return;
+    }
     write_plain(cell, value, row);
     write_remark(cell, json_object_get(row, "encap"), row);
     if (json_is_string(json_object_get(row, "carrier"))) {
@@ -172,7 +168,7 @@ void draw_interfaces(struct reply *reply)
         {"STATE", "state", write_plain, false},
         {"AGE", "age", write_age, true},
         {"ADDRESS", "address", write_plain, false},
-        {"LINK", "kind", write_link_kind, false},
+        {"LINK", "kind", write_kind, false},
         {"DR", "dr_address", write_dr, false},
         {"QUERIER", "querier_address", write_querier, false},
         {"DATAPATH", "datapath", write_datapath, false},

@@ -263,7 +263,7 @@ static void explain_tree(struct why *why)
 
     link_id upstream = router_joined_upstream(why->router, why->group);
 
-    if (upstream != LINK_NONE)
+    if (upstream != LINK_NONE && !status->is_anycast)
         linkset_add(&tree, upstream);
     list_names(why, &tree, names);
     why_say(why, "forwarding", NULL,

@@ -42,6 +42,10 @@ bool why_explain_upstream(struct why *why, const struct link *link)
         why_say(why, "upstream-not-joined", name, NULL,
                 "Packets from inside go out on %s. %s is not joined there, as nobody inside has.",
                 name, group);
+    else if (why->status.is_anycast)
+        why_say(why, "upstream-joined", name, NULL,
+                "%s is joined on %s. Packets come in, and none go out while a server is inside.",
+                group, name);
     else
         why_say(why, "upstream-joined", name, NULL,
                 "%s is joined on %s, and its packets cross in both directions.", group, name);

@@ -267,6 +267,9 @@ static void publish(struct router *router, struct group *group)
         forwarding.is_core = !group->upstream;
         forwarding.parent = group->upstream ? group->upstream->link->id : LINK_NONE;
         anycast_describe(group, &forwarding);
+        /* The outside stands where a parent would. */
+        if (forwarding.is_anycast && forwarding.is_core)
+            forwarding.inlet = router_joined_upstream(router, &group->address);
     }
     if (set_entry(env, group, any_link ? &forwarding : NULL))
         return;
