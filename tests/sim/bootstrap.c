@@ -22,7 +22,7 @@ static uint8_t bsr_priority(const struct world *world, int core)
 void bootstrap_adapt_topology(struct world *world)
 {
     for_each_link(link, world)
-        link->peer_known = link->kind == LINK_NON_MULTICAST;
+        link->peer_known |= link->kind == LINK_NON_MULTICAST;
     for_each_in(core, world->cores, world->core_count)
         *core = (struct core){topology_loopback(core->node), core->node, NULL};
     routing_compute(world);

@@ -29,7 +29,7 @@ static const char *packet_fault(const struct port *port, const struct control_pa
     enum family family = port->node->world->options.family;
     struct cbt_message message;
 
-    if (!port->up)
+    if (!port->up && link->kind != LINK_NEIGHBOUR)
         return "the link is down";
     if (packet->size + address_header_size(family, packet->protocol) > link->mtu)
         return "it exceeds the MTU";
@@ -37,6 +37,8 @@ static const char *packet_fault(const struct port *port, const struct control_pa
         return "it is longer than a list of all groups";
     if (!addr_equal(&packet->source, &port->address))
         return "its source is not the link's address";
+    if (link->kind == LINK_NEIGHBOUR && addr_is_multicast(&packet->destination))
+        return "the cloud carries no multicast";
     if (packet->protocol == CONTROL_MEMBERSHIP)
         return endpoint_query_valid(packet) ? NULL : "it is no valid query";
 
@@ -93,6 +95,8 @@ static bool same_tree(const struct forwarding *a, const struct forwarding *b)
 {
     if (!a || !b)
         return a == b;
+    if (a->is_anycast != b->is_anycast || a->output != b->output || a->inlet != b->inlet)
+        return false;
     return a->parent == b->parent && addr_equal(&a->core, &b->core) &&
            linkset_equal(&a->tree, &b->tree) && linkset_equal(&a->members_only, &b->members_only);
 }
@@ -265,7 +269,7 @@ bool check_pruned(struct world *world, bool insist)
                 return false;
         }
     }
-    return true;
+    return anycast_check_choices(world, insist);
 }
 
 static const char *leftover(const struct node *node, int *group)

@@ -82,9 +82,12 @@ static void carry(struct world *world, const struct transmission *sent, struct p
         event->port = port;
         event->endpoint = endpoint;
         event->packet = *sent->packet;
-        event->packet.ttl = 1;
         event->packet.link = port ? port->id : LINK_NONE;
         event->packet.data = memcpy(event->payload, sent->packet->data, sent->packet->size);
+        if (sent->link->kind == LINK_NEIGHBOUR)
+            cloud_cross(world, sent->from, &event->packet);
+        else
+            event->packet.ttl = 1;
         world->packets_in_flight++;
     }
 }

@@ -25,7 +25,8 @@ static void on_send(void *context, const struct control_packet *packet)
     if (!port)
         return;
     check_sent_packet(port, packet);
-    if (!node->world->failed)
+    /* A neighbour's farewell arrives only if the carrier is still there. */
+    if (!node->world->failed && (port->up || node->carrier->up))
         network_send(node->world, port->link, port, port->side, packet);
 }
 
@@ -116,10 +117,10 @@ static void add_link(const struct port *port)
     struct link_config config = {
         .kind = link->kind,
         .address = port->address,
-        .peer = link->peer_known ? topology_next_hop(port, link->ports[link->ports[0] == port])
+        .peer = link->peer_known ? topology_next_hop(port, topology_far_end(port))
                                  : addr_any(world->options.family),
         .on_link = {link->subnet},
-        .on_link_count = 1,
+        .on_link_count = link->kind != LINK_NEIGHBOUR,
         .mtu = link->mtu,
         .preference = port->preference,
     };
@@ -133,8 +134,9 @@ static void set_cores(const struct node *node)
 {
     struct world *world = node->world;
     enum family family = world->options.family;
-    struct core_mapping mappings[MAX_GROUPS] = {
-        {prefix_all_groups(family), world->cores[node->core_of[0]].address, 0, false}};
+    struct core_mapping mappings[MAX_GROUPS] = {{prefix_all_groups(family),
+                                                 world->cores[node->core_of[0]].address, 0,
+                                                 group_is_anycast(world, 0)}};
     size_t count = 1;
 
     if (world->bootstrap) {
@@ -144,12 +146,13 @@ static void set_cores(const struct node *node)
     if (!node->has_mappings)
         return;
     for (int group = 1; group < world->group_count; group++) {
-        if (node->core_of[group] != node->core_of[0])
+        if (node->core_of[group] != node->core_of[0] ||
+            group_is_anycast(world, group) != group_is_anycast(world, 0))
             mappings[count++] = (struct core_mapping){
                 {world->groups[group], (uint8_t)(8 * family_addr_size(family))},
                 world->cores[node->core_of[group]].address,
                 0,
-                false};
+                group_is_anycast(world, group)};
     }
     if (world->ranked)
         count = ranked_mappings(node, mappings);
@@ -235,12 +238,10 @@ void node_stop(struct node *node, bool cleanly)
     note_deadline(node);
 }
 
-void node_set_port(struct port *port, bool up)
+static void change_port(struct port *port, bool up)
 {
     struct node *node = port->node;
 
-    if (port->up == up)
-        return;
     trace(node->world, NO_GROUP, "* R%d's port on L%d goes %s", node->index, port->link->index,
           up ? "up" : "down");
     port->up = up;
@@ -254,6 +255,14 @@ void node_set_port(struct port *port, bool up)
     }
     router_routes_changed(node->router, node->world->now);
     note_deadline(node);
+}
+
+void node_set_port(struct port *port, bool up)
+{
+    if (port->up == up)
+        return;
+    change_port(port, up);
+    cloud_follow_carrier(port);
 }
 
 static bool paths_equal(const struct paths *a, const struct paths *b)

@@ -17,7 +17,7 @@ size_t ranked_mappings(const struct node *node, struct core_mapping *mappings)
         mappings[rank - 1] =
             (struct core_mapping){prefix_all_groups(world->options.family),
                                   world->cores[core_at_rank(world, node->core_of[0], rank)].address,
-                                  (uint8_t)rank, false};
+                                  (uint8_t)rank, group_is_anycast(world, 0)};
     return (size_t)world->core_count;
 }
 

@@ -96,8 +96,11 @@ static void compute_core(struct world *world, int index)
             add_path(&port->node->shortest[index], port, core->port);
     }
     spread_distances(world, distance);
-    for_each_node(node, world)
+    for_each_node(node, world) {
         add_shortest_paths(node, index, distance);
+        if (distance[node->index] == UNREACHABLE)
+            node->shortest[index] = node->reaches[index];
+    }
 }
 
 void routing_compute(struct world *world)
@@ -145,18 +148,24 @@ void routing_find(const struct node *node, const struct addr *destination, struc
     }
 }
 
+const struct node *routing_next(const struct node *node, int core)
+{
+    const struct paths *paths = &node->routes[core];
+
+    if (core_is_local(&node->world->cores[core], node) || paths->count == 0 ||
+        !adjacent(paths->via[0].out, paths->via[0].next_hop))
+        return NULL;
+    return paths->via[0].next_hop->node;
+}
+
 bool routing_reaches(const struct node *node, int core)
 {
     const struct world *world = node->world;
 
-    for (int hops = 0; hops < world->node_count; hops++) {
-        const struct paths *paths = &node->routes[core];
-
+    for (int hops = 0; node && hops < world->node_count; hops++) {
         if (core_is_local(&world->cores[core], node))
             return node->router != NULL;
-        if (paths->count == 0 || !adjacent(paths->via[0].out, paths->via[0].next_hop))
-            return false;
-        node = paths->via[0].next_hop->node;
+        node = routing_next(node, core);
     }
     return false;
 }

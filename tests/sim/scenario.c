@@ -80,11 +80,12 @@ static void await(struct world *world, const char *name, usec_t limit,
 
 static void hold_still(struct world *world, const char *name, usec_t duration)
 {
-    world->frozen = true;
+    world->frozen = world->is_pruned = true;
     run_phase(world, name, duration);
     world->frozen = false;
     if (!world->failed)
         check_converged(world, true);
+    world->is_pruned = false;
 }
 
 static void check_round(struct world *world, usec_t settle, usec_t prune)
@@ -300,11 +301,16 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
     bool calm = random_chance(world, 20);
 
     choose_intervals(world);
+    world->has_cloud = random_chance(world, 25);
     topology_generate(world);
     world->ranked = seed % 32 == 3 && world->core_count > 1;
     world->bootstrap = seed % 8 == 5;
     if (world->bootstrap)
         bootstrap_adapt_topology(world);
+    cloud_write_reaches(world);
+    /* Ranked cores share one range, and learned ones have no static range to mark. */
+    if (!world->bootstrap && random_chance(world, 35))
+        world->anycast_groups = world->ranked ? ~0U : (unsigned)random_bits(world) | 1;
     trace_topology(world);
     start_routers(world);
     await_bootstrap(world);

@@ -16,6 +16,11 @@ struct port *topology_port_at(const struct link *link, const struct addr *addres
     return NULL;
 }
 
+const struct port *topology_far_end(const struct port *port)
+{
+    return port->link->ports[port->link->ports[0] == port];
+}
+
 struct addr topology_next_hop(const struct port *from, const struct port *to)
 {
     return from->global_next_hops ? to->global : to->address;
@@ -43,9 +48,10 @@ static struct link *add_link(struct world *world, enum link_kind kind)
     link->cost = random_chance(world, 60) ? 1 : (unsigned)random_int(world, 2, 5);
     link->mtu = tiny ? address_smallest_mtu(family) : 1500;
     link->latency = 50 + random_time(world, 2 * MILLISECOND);
-    link->peer_known = kind == LINK_NON_MULTICAST && random_chance(world, 70);
-    link->has_link_locals =
-        family == FAMILY_IPV6 && (kind == LINK_BROADCAST || random_chance(world, 70));
+    link->peer_known =
+        kind == LINK_NEIGHBOUR || (kind == LINK_NON_MULTICAST && random_chance(world, 70));
+    link->has_link_locals = family == FAMILY_IPV6 && kind != LINK_NEIGHBOUR &&
+                            (kind == LINK_BROADCAST || random_chance(world, 70));
     link->serves_hosts = kind == LINK_BROADCAST;
     return link;
 }
@@ -77,6 +83,8 @@ static void attach(struct world *world, struct link *link, int node_index)
     port->global = port->address;
     if (link->has_link_locals)
         add_link_local(world, port);
+    if (link->kind == LINK_NEIGHBOUR)
+        cloud_attach(world, port);
     port->preference =
         random_chance(world, 60) ? DEFAULT_PREFERENCE : (uint8_t)random_int(world, 1, 4);
     link->ports[link->port_count++] = port;
@@ -92,11 +100,17 @@ static void add_transit_link(struct world *world, int a, int b, int last)
     enum link_kind kind = draw < 7   ? LINK_BROADCAST
                           : draw < 9 ? LINK_POINT_TO_POINT
                                      : LINK_NON_MULTICAST;
+
+    if (world->has_cloud && draw >= 3 && random_chance(world, 75) && !cloud_has_pair(world, a, b))
+        kind = LINK_NEIGHBOUR;
+
     struct link *link = add_link(world, kind);
 
     attach(world, link, a);
     attach(world, link, b);
-    for (int more = draw < 5 ? random_int(world, 1, MAX_LINK_PORTS - 2) : 0; more > 0; more--)
+    for (int more = draw < 5 && kind == LINK_BROADCAST ? random_int(world, 1, MAX_LINK_PORTS - 2)
+                                                       : 0;
+         more > 0; more--)
         attach(world, link, random_int(world, 0, last));
 }
 
@@ -133,6 +147,7 @@ static void add_nodes(struct world *world)
         node->powered = true;
         node->has_mappings = i == 0 || !random_chance(world, unmapped);
         node->lacks_source = world->options.family == FAMILY_IPV6 && random_chance(world, 30);
+        node->uses_data_header = random_chance(world, 50);
         world->deadlines[i] = NEVER;
     }
 }
@@ -170,8 +185,11 @@ static void add_cores(struct world *world)
 
         core->node = &world->nodes[(first + i * stride) % world->node_count];
         core->address = topology_loopback(core->node);
-        if (random_chance(world, 40)) {
-            core->port = &core->node->ports[random_int(world, 0, core->node->port_count - 1)];
+
+        struct port *port = &core->node->ports[random_int(world, 0, core->node->port_count - 1)];
+
+        if (random_chance(world, 40) && port->link->kind != LINK_NEIGHBOUR) {
+            core->port = port;
             core->address = core->port->global;
         }
     }

@@ -69,6 +69,7 @@ static void print_link_line(const struct world *world, const struct link *link)
         [LINK_BROADCAST] = "broadcast",
         [LINK_POINT_TO_POINT] = "point-to-point",
         [LINK_NON_MULTICAST] = "non-multicast",
+        [LINK_NEIGHBOUR] = "neighbour",
     };
 
     printf("L%d %s%s, cost %u, MTU %u:", link->index, kinds[link->kind],
@@ -225,6 +226,10 @@ static void print_cache(const struct node *node, int group)
         print_links(node, "tree", &entry->tree);
         print_links(node, "members-only", &entry->members_only);
         print_links(node, "foreign", &entry->foreign);
+        if (entry->is_anycast) {
+            print_link(node, "output ", entry->output);
+            print_link(node, "inlet ", entry->inlet);
+        }
     } else {
         printf(" none");
     }

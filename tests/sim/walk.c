@@ -20,7 +20,7 @@ struct walk {
     struct world *world;
     int group;
     const struct link *origin;
-    bool looped;
+    bool looped, met_multicast;
     unsigned copies[MAX_LINKS];
     struct copy *pending;
     int pending_count;
@@ -28,7 +28,11 @@ struct walk {
 
 static void copy_to_tree(struct walk *walk, const struct node *node, link_id except, int ttl)
 {
-    linkset_for_each(id, &node->cache[walk->group].tree) {
+    const struct forwarding *entry = &node->cache[walk->group];
+    struct linkset outputs = forwarding_outputs(entry);
+
+    walk->met_multicast |= !entry->is_anycast;
+    linkset_for_each(id, &outputs) {
         const struct port *port = &node->ports[id];
 
         if (id == except || !port->up)
@@ -40,31 +44,50 @@ static void copy_to_tree(struct walk *walk, const struct node *node, link_id exc
     }
 }
 
+/* The node's entry, if that sends copies anywhere. */
+static const struct forwarding *sending_entry(const struct node *node, int group)
+{
+    const struct forwarding *entry = node_tree(node, group);
+
+    return entry && (!entry->is_anycast || entry->output != LINK_NONE) ? entry : NULL;
+}
+
+/* Follows a non-member's packet along the unicast route, until a router takes it into the tree. */
 static void tunnel(struct walk *walk, const struct node *node, int ttl)
 {
-    int core = ranked_core_used(node, walk->group);
-    const struct node *far_end = walk->world->cores[core].node;
+    const struct world *world = walk->world;
+    int index = ranked_core_used(node, walk->group);
+    const struct core *core = &world->cores[index];
+    bool has_header = node->uses_data_header || group_is_anycast(world, walk->group);
 
-    if (!node->has_mappings || far_end == node || !routing_reaches(node, core))
+    if (!node->has_mappings || core->node == node || ttl <= 1)
         return;
+    for (int hops = 0; hops < world->node_count && (node = routing_next(node, index)); hops++) {
+        const struct forwarding *entry = sending_entry(node, walk->group);
 
-    const struct forwarding *entry = node_tree(far_end, walk->group);
-
-    if (entry && entry->is_core && ttl > 1)
-        copy_to_tree(walk, far_end, LINK_NONE, ttl - 1);
+        if (entry &&
+            (node == core->node ? entry->is_core
+                                : has_header && addr_equal(&entry->core, &core->address))) {
+            copy_to_tree(walk, node, LINK_NONE, ttl - 1);
+            return;
+        }
+    }
 }
 
 static void forward(struct walk *walk, const struct port *port, uint8_t ttl)
 {
     const struct node *node = port->node;
+    const struct forwarding *entry = &node->cache[walk->group];
+    bool installed = node->installed[walk->group];
     struct cbt_arrival arrival = {
-        .role = node->installed[walk->group] ? forwarding_role(&node->cache[walk->group], port->id)
-                                             : CBT_ROLE_OFF_TREE,
+        .role = installed ? forwarding_role(entry, port->id) : CBT_ROLE_OFF_TREE,
         .ttl = ttl,
-        .on_tree = node_tree(node, walk->group) != NULL,
+        .on_tree = sending_entry(node, walk->group) != NULL,
         .is_dr = port->is_dr,
     };
 
+    if (installed && entry->is_anycast)
+        arrival.role = cbt_anycast_role(arrival.role, port->id == entry->inlet);
     arrival.source_on_link = cbt_needs_source_check(arrival.role) && port->link == walk->origin;
 
     enum cbt_decision decision = cbt_decide(&arrival);
@@ -113,16 +136,21 @@ static void check_copies(const struct walk *walk, const struct core *const *owed
     struct world *world = walk->world;
     int origin = walk->origin->index;
     const struct core *core = core_in_reach(world, walk->origin, walk->group);
+    bool is_anycast = group_is_anycast(world, walk->group);
+    struct request request = {walk->origin, walk->copies, walk->met_multicast, false};
 
     if (walk->looped)
         fail(world, walk->group, "data from L%d loops", origin);
     for (int i = 0; i < world->link_count; i++) {
+        request.is_owed |= core && owed[i] == core;
         if (walk->copies[i] > 1)
             fail(world, walk->group, "L%d carries %u copies of data from L%d", i, walk->copies[i],
                  origin);
-        if (walk->copies[i] == 0 && core && owed[i] == core)
+        if (walk->copies[i] == 0 && core && owed[i] == core && !is_anycast)
             fail(world, walk->group, "members on L%d get no data from L%d", i, origin);
     }
+    if (is_anycast && world->is_pruned)
+        anycast_check_request(world, walk->group, &request);
 }
 
 void walk_check_delivery(struct world *world, int group)

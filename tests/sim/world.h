@@ -73,6 +73,9 @@ struct node {
     int core_of[MAX_GROUPS];          /* as this node has learnt it */
     struct paths routes[MAX_CORES];   /* as this node has learnt them */
     struct paths shortest[MAX_CORES]; /* what it will learn */
+    struct paths reaches[MAX_CORES];  /* what stays when it learns of none */
+    const struct port *carrier;       /* of its neighbours */
+    bool uses_data_header;            /* `encap cbt` */
     bool installed[MAX_GROUPS];
     struct forwarding cache[MAX_GROUPS];
     struct cbt_memory memory[MAX_MEMORY_ROWS];
@@ -146,6 +149,9 @@ struct world {
     struct addr groups[MAX_GROUPS];
     int core_of[MAX_GROUPS];
     int node_count, link_count, endpoint_count, core_count, group_count, port_count;
+    unsigned anycast_groups; /* a bit for each */
+    bool has_cloud;
+    bool is_pruned; /* every branch leads to a member */
     bool multipath;
     bool ranked;
     bool bootstrap;
@@ -189,6 +195,11 @@ static inline const struct forwarding *node_tree(const struct node *node, int gr
     return node->installed[group] && !linkset_empty(&entry->tree) ? entry : NULL;
 }
 
+static inline bool group_is_anycast(const struct world *world, int group)
+{
+    return world->anycast_groups >> group & 1;
+}
+
 /* random.c */
 uint64_t random_bits(struct world *world);
 /* Both bounds are included. */
@@ -209,6 +220,8 @@ unsigned address_smallest_mtu(enum family family);
 /* topology.c */
 void topology_generate(struct world *world);
 struct port *topology_port_at(const struct link *link, const struct addr *address);
+/* On a link of two. */
+const struct port *topology_far_end(const struct port *port);
 /* The address by which a router knows its neighbour. */
 struct addr topology_next_hop(const struct port *from, const struct port *to);
 struct addr topology_loopback(const struct node *node);
@@ -219,9 +232,30 @@ void routing_compute(struct world *world);
 /* Computes new routes, which each node learns after a delay of its own. */
 void routing_reconverge(struct world *world);
 void routing_find(const struct node *node, const struct addr *destination, struct route *route);
+/* The next hop of unicast towards a core; NULL where it ends. */
+const struct node *routing_next(const struct node *node, int core);
 /* Whether unicast from the node, forwarded hop by hop, arrives at a running core. */
 bool routing_reaches(const struct node *node, int core);
 bool routing_connects(const struct node *from, const struct node *to);
+
+/* cloud.c */
+bool cloud_has_pair(const struct world *world, int a, int b);
+void cloud_attach(struct world *world, struct port *port);
+void cloud_follow_carrier(const struct port *carrier);
+void cloud_write_reaches(struct world *world);
+/* Makes a message that was sent to a neighbour what that receives. */
+void cloud_cross(struct world *world, const struct port *from, struct control_packet *packet);
+
+/* anycast.c */
+struct request {
+    const struct link *origin;
+    const unsigned *copies; /* by link */
+    bool met_multicast;     /* a router on its way does not know that the group is anycast */
+    bool is_owed;           /* a server is in reach */
+};
+void anycast_check_request(struct world *world, int group, const struct request *request);
+/* As check_pruned(). */
+bool anycast_check_choices(struct world *world, bool insist);
 
 /* ranked.c */
 size_t ranked_mappings(const struct node *node, struct core_mapping *mappings);
