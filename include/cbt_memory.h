@@ -60,7 +60,8 @@ union cbt_memory_value {
     } tree;
     struct {
         struct cbt_address address;
-        bool in_doubt;
+        __u32 first_joiner;
+        bool in_doubt, is_several;
     } child;
     struct {
         struct cbt_address claimant;

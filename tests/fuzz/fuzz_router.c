@@ -88,6 +88,8 @@ static void check_sent(void *context, const struct control_packet *packet)
 
     require(packet->link < LINKS && linkset_has(&world->present, packet->link));
     require(packet->size + (family == FAMILY_IPV4 ? 20 : 40) <= world->links[packet->link].mtu);
+    if (world->links[packet->link].kind == LINK_NEIGHBOUR)
+        require(packet->protocol == CONTROL_CBT && !addr_is_multicast(&packet->destination));
     if (packet->protocol == CONTROL_CBT)
         require(wire_decode(family, packet->data, packet->size, &message) == PROTO_OK);
     else
@@ -113,6 +115,19 @@ static bool find_source(void *context, const struct addr *destination, struct ad
     return linkset_has(&world->present, 0);
 }
 
+static void check_anycast(const struct forwarding *entry)
+{
+    struct linkset below = entry->tree;
+
+    if (entry->parent != LINK_NONE)
+        linkset_remove(&below, entry->parent);
+    if (entry->output == LINK_NONE)
+        require(linkset_empty(&below));
+    else
+        require(linkset_has(&entry->tree, entry->output) && entry->output != entry->inlet);
+    require(entry->inlet == LINK_NONE || entry->inlet == entry->parent || entry->is_core);
+}
+
 static int set_forwarding(void *context, const struct addr *group, const struct forwarding *entry)
 {
     struct world *world = context;
@@ -134,6 +149,8 @@ static int set_forwarding(void *context, const struct addr *group, const struct 
         require(linkset_has(&entry->tree, link));
     linkset_for_each(link, &entry->foreign)
         require(!linkset_has(&entry->tree, link));
+    if (entry->is_anycast)
+        check_anycast(entry);
     return 0;
 }
 
@@ -157,6 +174,7 @@ static void check_cache(const struct world *world)
         if (!world->cached[number])
             continue;
         require(router_group_status(world->router, &group, &status));
+        require(status.is_anycast == router_is_anycast(world->router, &group));
         linkset_for_each(link, &world->cache[number].tree)
             require(linkset_has(&world->present, link) && status.state == GROUP_ON_TREE);
     }
@@ -171,8 +189,8 @@ static void set_link(struct world *world, link_id id)
     *config =
         (struct link_config){.address = either_address(world, id, OWN_HOST), .on_link_count = 1};
     config->on_link[0] = (struct prefix){host_address(id, 0), address_bits() - 8};
-    config->kind = choose(world, LINK_NON_MULTICAST + 1);
-    config->peer = config->kind == LINK_NON_MULTICAST ? any_host(world, id) : addr_any(family);
+    config->kind = choose(world, LINK_NEIGHBOUR + 1);
+    config->peer = config->kind >= LINK_NON_MULTICAST ? any_host(world, id) : addr_any(family);
     config->mtu = 1500;
     config->preference = (uint8_t)(DEFAULT_PREFERENCE - choose(world, DEFAULT_PREFERENCE));
     config->passive = choose(world, 8) == 7;
@@ -182,8 +200,11 @@ static void set_link(struct world *world, link_id id)
 
 static void remove_link(struct world *world, link_id id)
 {
-    linkset_remove(&world->present, id);
+    /* Only a neighbour is sent a farewell. */
+    if (world->links[id].kind != LINK_NEIGHBOUR)
+        linkset_remove(&world->present, id);
     router_remove_link(world->router, world->now, id);
+    linkset_remove(&world->present, id);
 }
 
 static void receive(struct world *world, link_id id, struct control_packet packet)
@@ -288,7 +309,7 @@ static void change_route(struct world *world, link_id id)
 static void change_core(struct world *world, link_id id)
 {
     struct core_mapping mapping = {prefix_all_groups(family), host_address(LINKS, 1 + id), 0,
-                                   false};
+                                   choose(world, 2)};
 
     require(router_set_cores(world->router, world->now, &mapping, id < 2) == 0);
 }

@@ -49,14 +49,27 @@ static void a_server_on_the_parent_link_closes_the_inlet(void **state)
     assert_cache("G", "up=parent down=branch output=up");
 }
 
-static void a_branch_to_one_router_comes_before_a_lan(void **state)
+static void a_branch_to_one_router_comes_before_one_to_several(void **state)
 {
     (void)state;
-    fixture.links[SIDE].kind = LINK_POINT_TO_POINT;
     start_router();
     join_for_child();
     map_groups(true);
     unicast_from("neighbour", "JOIN G core neighbour");
+    unicast_from("child", "JOIN G core child");
+    assert_cache("G", "up=parent down=branch side=branch output=down inlet=up");
+    unicast_from("child2", "JOIN G core child2");
+    assert_cache("G", "up=parent down=branch side=branch output=side inlet=up");
+}
+
+static void a_quit_moves_the_output_before_the_branch_goes(void **state)
+{
+    (void)state;
+    start_router();
+    join_for_child();
+    map_groups(true);
+    unicast_from("neighbour", "JOIN G core neighbour");
+    multicast_from("child", "QUIT G");
     assert_cache("G", "up=parent down=branch side=branch output=side inlet=up");
 }
 
@@ -115,7 +128,8 @@ int main(void)
     const struct CMUnitTest tests[] = {
         ROUTER_TEST(a_server_of_its_own_comes_before_a_branch),
         ROUTER_TEST(a_server_on_the_parent_link_closes_the_inlet),
-        ROUTER_TEST(a_branch_to_one_router_comes_before_a_lan),
+        ROUTER_TEST(a_branch_to_one_router_comes_before_one_to_several),
+        ROUTER_TEST(a_quit_moves_the_output_before_the_branch_goes),
         ROUTER_TEST(the_output_outlasts_a_newcomer_and_a_warm_restart),
         ROUTER_TEST(the_longest_static_range_decides_for_learned_cores_too),
     };

@@ -290,6 +290,7 @@ static void each_error_gives_its_line_its_word_and_what_was_expected(void **stat
         {"core 10.0.0.1 group 239.1.1.1/16", "beyond its length; expected 239.1.0.0/16"},
         {"core 10.0.0.1 group 232.1.0.0/16", "\"232.1.0.0/16\" is link-local"},
         {"core 10.0.0.1 group 238.0.0.0/8", "\"238.0.0.0/8\" already has a core at f:2"},
+        {"core 10.0.0.1 anycast anycast", "\"anycast\" is repeated"},
         {"join 10.0.0.1 interface known", "\"10.0.0.1\" is not a multicast address"},
         {"join 224.0.0.5 interface known", "\"224.0.0.5\" is link-local"},
         {"join ff02::1 interface known", "\"ff02::1\" is link-local"},
@@ -326,6 +327,15 @@ static void each_error_gives_its_line_its_word_and_what_was_expected(void **stat
         assert_says("; expected ");
         assert_int_equal(count, 1);
     }
+}
+
+static void a_ranges_cores_agree_on_anycast(void **state)
+{
+    (void)state;
+    meaning("core 10.0.0.1 rank 1 anycast\ncore 10.0.0.2 anycast rank 2");
+    assert_true(config.cores[0].mapping.is_anycast && config.cores[1].mapping.is_anycast);
+    assert_int_equal(parse("core 10.0.0.1 rank 1 anycast\ncore 10.0.0.2 rank 2"), 1);
+    assert_says("expected \"anycast\" on all of a range's cores, or on none");
 }
 
 static void all_wrong_lines_are_reported(void **state)
@@ -433,6 +443,7 @@ int main(void)
         cmocka_unit_test(prefix_options_repeat_up_to_their_limit),
         cmocka_unit_test(a_name_beats_a_glob_and_an_earlier_glob_a_later),
         cmocka_unit_test(each_error_gives_its_line_its_word_and_what_was_expected),
+        cmocka_unit_test(a_ranges_cores_agree_on_anycast),
         cmocka_unit_test(all_wrong_lines_are_reported),
         cmocka_unit_test(one_core_past_the_limit_is_refused),
         cmocka_unit_test(editors_habits_change_nothing),

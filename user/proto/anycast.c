@@ -6,7 +6,8 @@
 /* What a link has to offer, the worst first. */
 enum prospect {
     NO_SERVER,
-    ROUTERS_BELOW, /* on a LAN, where each of them would take the packet */
+    ROUTER_LEAVING, /* a LAN stays on the tree for CACHE_DEL_TIMER after a quit */
+    ROUTERS_BELOW,  /* on a LAN, where each of them would take the packet */
     ROUTER_BELOW,
     SERVER_ON_LINK,
 };
@@ -20,7 +21,9 @@ static enum prospect prospect_of(const struct branch *branch)
         return SERVER_ON_LINK;
     if (!branch_has_acknowledged_child(branch))
         return NO_SERVER;
-    return link_is_lan(branch->link) ? ROUTERS_BELOW : ROUTER_BELOW;
+    if (branch->children->has_quit)
+        return ROUTER_LEAVING;
+    return branch->children->is_several ? ROUTERS_BELOW : ROUTER_BELOW;
 }
 
 /* Among equals the output stays, so that a new server takes no client from an old one. */

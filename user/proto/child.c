@@ -44,6 +44,17 @@ static struct cached_join *cached_join_new(const struct arrival *join)
     return cached;
 }
 
+/* The answer to an audit is left out, so that no audit moves an anycast group's output. */
+static void note_joiner(struct child *child, const struct addr *sender)
+{
+    uint32_t joiner = memory_digest(&(struct prefix){*sender, 128});
+
+    if (!child->first_joiner)
+        child->first_joiner = joiner;
+    else if (child->cached || child->has_quit || child->expires_at == NEVER)
+        child->is_several |= joiner != child->first_joiner;
+}
+
 struct child *child_cache_join(struct branch *branch, const struct arrival *join)
 {
     struct env *env = &branch->link->router->env;
@@ -58,6 +69,7 @@ struct child *child_cache_join(struct branch *branch, const struct arrival *join
         env_refuse(env, PROTO_STATE_LIMIT, branch->link->id, &join->message.group, &join->source);
         return NULL;
     }
+    note_joiner(child, &join->source);
     if (child->cached && !addr_equal(&child->cached->sender, &join->source))
         cached->sender = addr_any(env->family);
     free(child->cached);

@@ -18,12 +18,19 @@ struct cbt_memory memory_row(const struct env *env, enum cbt_memory_kind kind, l
 }
 
 /* FNV-1a: unkeyed, as the next daemon must find the same. */
-void memory_key_digest(struct cbt_memory_key *key, const struct prefix *subject)
+uint32_t memory_digest(const struct prefix *subject)
 {
     uint32_t digest = (2166136261U ^ subject->length) * 16777619U;
 
     for (size_t i = 0; i < sizeof(subject->addr.bytes); i++)
         digest = (digest ^ subject->addr.bytes[i]) * 16777619U;
+    return digest;
+}
+
+void memory_key_digest(struct cbt_memory_key *key, const struct prefix *subject)
+{
+    uint32_t digest = memory_digest(subject);
+
     memcpy(key->neighbour, &digest, sizeof(digest));
 }
 
@@ -86,6 +93,8 @@ static struct cbt_memory child_row(const struct child *child)
         memory_key_digest(&row.key, &(struct prefix){*address, 128});
     row.value.child.address = memory_address(address);
     row.value.child.in_doubt = child->expires_at != NEVER;
+    row.value.child.first_joiner = child->first_joiner;
+    row.value.child.is_several = child->is_several;
     return row;
 }
 
@@ -100,7 +109,8 @@ static void note_child(const struct env *env, struct child *child)
 {
     bool in_doubt = child->expires_at != NEVER;
 
-    if (child->cached || (child->remembered && child->remembered_in_doubt == in_doubt))
+    if (child->cached || (child->remembered && child->remembered_in_doubt == in_doubt &&
+                          child->remembered_several == child->is_several))
         return;
 
     struct cbt_memory row = child_row(child);
@@ -108,6 +118,7 @@ static void note_child(const struct env *env, struct child *child)
     memory_keep(env, &row);
     child->remembered = true;
     child->remembered_in_doubt = in_doubt;
+    child->remembered_several = child->is_several;
 }
 
 /* The parent's own claim needs no row, as the tree's implies it. */

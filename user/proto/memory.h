@@ -30,6 +30,7 @@ void memory_key_digest(struct cbt_memory_key *key, const struct prefix *subject)
 /* A row with its value zeroed. `group` may be NULL. */
 struct cbt_memory memory_row(const struct env *env, enum cbt_memory_kind kind, link_id link,
                              const struct addr *group);
+uint32_t memory_digest(const struct prefix *subject);
 void memory_keep(const struct env *env, const struct cbt_memory *row);
 void memory_drop(const struct env *env, struct cbt_memory row);
 

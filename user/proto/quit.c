@@ -75,6 +75,7 @@ void quit_reprieve(struct child *child)
 
     child->expires_at = NEVER;
     child->probe_at = NEVER;
+    child->has_quit = false;
     if (link_is_lan(link))
         child->probe_at = random_step(env, AUDIT_SOONEST * echo, AUDIT_LATEST * echo, beat(env));
 }
@@ -128,6 +129,7 @@ static void start_deletion(struct child *child, bool siblings_heard)
     if (child->expires_at <= deadline)
         return;
     child->expires_at = deadline;
+    child->has_quit = !child->is_several;
     /* Saying it again means that one lost packet does not cut a sibling off. */
     child->probe_at = siblings_heard ? env->now + beat(env) : env->now;
     child->probes_left = siblings_heard ? 1 : 2;

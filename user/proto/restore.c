@@ -114,6 +114,8 @@ static void restore_child(struct restoration *state, const struct cbt_memory *ro
     if (branch && branch->group->phase == PHASE_ON_TREE && branch != branch->group->upstream)
         child = child_restore(branch, &address);
     if (child) {
+        child->first_joiner = row->value.child.first_joiner;
+        child->is_several = row->value.child.is_several;
         quit_reprieve(child);
         if (row->value.child.in_doubt && link_is_lan(branch->link))
             child->probe_at = state->router->env.now;

@@ -102,8 +102,11 @@ struct child {
     struct cached_join *cached; /* NULL once acknowledged */
     usec_t expires_at;          /* TRANSIENT_TIMEOUT, or later CACHE_DEL_TIMER */
     usec_t probe_at;
-    unsigned probes_left;
-    bool remembered, remembered_in_doubt;
+    uint32_t first_joiner; /* a digest of its address */
+    uint8_t probes_left;
+    bool is_several; /* on a LAN, another router has joined too */
+    bool has_quit;   /* the one router known has, and nobody has objected yet */
+    bool remembered : 1, remembered_in_doubt : 1, remembered_several : 1;
 };
 
 struct branch {
