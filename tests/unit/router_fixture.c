@@ -53,6 +53,8 @@ static void fake_send(void *context, const struct control_packet *packet)
     struct cbt_message message;
 
     (void)context;
+    if (packet->protocol == CONTROL_MEMBERSHIP && fixture.on_membership)
+        fixture.on_membership(packet);
     if (packet->protocol != CONTROL_CBT)
         return;
     assert_fault(wire_decode(family_in_use, packet->data, packet->size, &message), PROTO_OK);

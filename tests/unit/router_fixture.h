@@ -39,6 +39,7 @@ extern struct router_fixture {
     bool cache_is_full;               /* it takes only removals */
     bool lacks_source;                /* find_source() fails */
     void (*on_routed)(const struct control_packet *packet, const struct cbt_message *message);
+    void (*on_membership)(const struct control_packet *packet);
     void (*remember)(void *context, const struct cbt_memory_key *key,
                      const union cbt_memory_value *value);
 

@@ -105,6 +105,32 @@ static void each_statement_sets_its_fields(void **state)
     assert_int_equal(config.max_groups, 9);
 }
 
+static void one_interface_is_upstream_and_is_only_a_host(void **state)
+{
+    static const char text[] = "interface e datapath tc upstream inside 10.0.0.0/8 inside fd00::/8 "
+                               "threshold 3 boundary 239.0.0.0/8\n";
+    static const char *const faults[][2] = {
+        {"interface e upstream passive", "\"passive\" has no meaning"},
+        {"interface e point-to-point upstream", "\"point-to-point\" has no meaning"},
+        {"interface e upstream preference 3", "\"preference\" has no meaning"},
+        {"interface e upstream querier on", "\"querier\" has no meaning"},
+        {"interface e upstream max-groups 3", "\"max-groups\" has no meaning"},
+        {"interface e upstream sources 10.0.0.0/8", "\"sources\" has no meaning"},
+        {"key 1 file k\ninterface e upstream key 1", "\"key\" has no meaning"},
+        {"interface e inside 10.0.0.0/8", "expected \"upstream\" with it"},
+        {"interface e* upstream", "may match several interfaces"},
+        {"interface e upstream\ninterface d upstream", "f:2: \"e\" is already upstream at f:1"},
+        {"join 239.1.1.1 interface e\ninterface e upstream", "f:1: \"e\" is upstream"},
+    };
+
+    (void)state;
+    assert_non_null(strstr(meaning(text).bytes, text));
+    for (size_t i = 0; i < COUNT_OF(faults); i++) {
+        assert_int_equal(parse(faults[i][0]), 1);
+        assert_says(faults[i][1]);
+    }
+}
+
 static void a_neighbor_has_options_and_the_routers_encapsulation(void **state)
 {
     static const char text[] =
@@ -436,6 +462,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(each_statement_sets_its_fields),
         cmocka_unit_test(a_neighbor_has_options_and_the_routers_encapsulation),
+        cmocka_unit_test(one_interface_is_upstream_and_is_only_a_host),
         cmocka_unit_test(a_neighbor_is_named_once_and_up_to_the_limit),
         cmocka_unit_test(every_statement_takes_ipv6),
         cmocka_unit_test(a_family_that_is_turned_off_takes_no_statements),
