@@ -88,7 +88,7 @@ static void a_branch_is_made_and_pruned_by_unicast(void **state)
     expect_sent("child: ACK G leaf");
     assert_cache("G", "up=parent down=branch");
     unicast_from("child", "QUIT G");
-    expect_sent("parent: QUIT G");
+    expect_sent("parent: QUIT G", "child: FLUSH G");
     assert_cache("G", "none");
 }
 

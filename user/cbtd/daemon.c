@@ -268,6 +268,7 @@ static bool start_links(struct daemon *daemon)
     if (error)
         return fail("list the interfaces", -error);
     neighbours_follow_config(daemon);
+    neighbours_recall(daemon);
     links_start(daemon);
     return true;
 }

@@ -8,6 +8,7 @@
 
 #include "cbtd/daemon.h"
 #include "cbtd/monitor.h"
+#include "proto/memory.h"
 
 #define RETRY_INTERVAL (10 * SECOND)
 
@@ -307,6 +308,25 @@ void neighbours_follow_config(struct daemon *daemon)
         if (daemon->instances[addr_family(address)].router &&
             !neighbours_find(&daemon->neighbours, address))
             add_neighbour(daemon, address);
+    }
+}
+
+void neighbours_recall(struct daemon *daemon)
+{
+    const struct cbt_memory *rows;
+    size_t count = datapath_former_rows(daemon->datapath, &rows);
+
+    for (size_t i = 0; i < count; i++) {
+        struct addr address;
+        struct neighbour *neighbour =
+            rows[i].key.kind == CBT_MEMORY_LINK &&
+                    datapath_former_neighbour(daemon->datapath, rows[i].key.link, &address)
+                ? neighbours_find(&daemon->neighbours, &address)
+                : NULL;
+        struct addr heard = memory_addr(&rows[i].value.link.peer);
+
+        if (neighbour && addr_equal(&heard, &address))
+            neighbour->calls_us = memory_addr(&rows[i].value.link.address);
     }
 }
 

@@ -23,6 +23,8 @@ struct neighbours {
 
 /* Adds and removes neighbours to match the configuration. neighbours_refresh() must follow. */
 void neighbours_follow_config(struct daemon *daemon);
+/* In a warm start, goes on speaking to each from the address that it knows. */
+void neighbours_recall(struct daemon *daemon);
 /* Looks up the route to each, and passes on what has changed. */
 void neighbours_refresh(struct daemon *daemon);
 void neighbours_free(struct neighbours *neighbours);

@@ -40,6 +40,8 @@ bool datapath_is_pinned(const struct datapath *datapath);
 bool datapath_is_taking_over(const struct datapath *datapath);
 /* The device that had this number under the predecessor, or 0. It must get the same one. */
 unsigned datapath_former_ifindex(const struct datapath *datapath, link_id id);
+/* All of the predecessor's rows, until datapath_recall(). None in a cold start. */
+size_t datapath_former_rows(const struct datapath *datapath, const struct cbt_memory **rows);
 /* The predecessor's rows, less those of links that are not set now. Valid until the take-over. */
 size_t datapath_recall(struct datapath *datapath, const struct cbt_memory **rows);
 /* Swaps the programs and the pins. That is slow, so it calls back to let the lease be renewed. */

@@ -383,6 +383,12 @@ unsigned datapath_former_ifindex(const struct datapath *datapath, link_id id)
     return datapath->predecessor ? datapath->predecessor->globals.links[id].ifindex : 0;
 }
 
+size_t datapath_former_rows(const struct datapath *datapath, const struct cbt_memory **rows)
+{
+    *rows = datapath->predecessor ? datapath->predecessor->rows : NULL;
+    return datapath->predecessor ? datapath->predecessor->row_count : 0;
+}
+
 size_t datapath_recall(struct datapath *datapath, const struct cbt_memory **rows)
 {
     struct predecessor *old = datapath->predecessor;
