@@ -130,7 +130,7 @@ def test_next_hops_and_their_macs_are_followed(net, family, group):
     wire = spare.on().capture()
     with Stream(senders[0], receivers), Stream(senders[1], receivers):
         hub.ip(f"route add {route} {spare.on().as_next_hop()}")
-        wait_equal(lambda: neighbour_row(hub, outside(spoke))["carrier"], detour.name, "the carrier")
+        wait_equal(lambda: neighbour_row(hub, outside(spoke))["carrier"], detour.name, "the move")
         wait_until(lambda: wrapped(wire, family), "data on the detour")
     # The kernel would now choose the detour's address, which the spoke does not know.
     assert neighbour_row(hub, outside(spoke))["address"] == outside(hub)

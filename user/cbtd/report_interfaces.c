@@ -123,7 +123,7 @@ static enum row_status describe_neighbour(const struct daemon *daemon,
     if (!neighbour)
         return ROW_SKIPPED;
 
-    const struct link *carrier = links_find(&daemon->links, (int)neighbour->path.ifindex);
+    const struct device *carrier = devices_find(daemon->devices, (int)neighbour->path.ifindex);
     enum encapsulation encapsulation =
         config_find_neighbour(daemon->config, &neighbour->address)->encapsulation;
 
@@ -133,6 +133,7 @@ static enum row_status describe_neighbour(const struct daemon *daemon,
     if (neighbour->link)
         add_link(*row, daemon, neighbour->link, key->family);
     if (carrier) {
+        json_object_set_new(*row, "mtu", json_count(neighbour->path.mtu ?: carrier->mtu));
         json_object_set_new(*row, "carrier", json_text(carrier->name));
         json_object_set_new(*row, "next_hop", json_address(&neighbour->path.next_hop));
     }
