@@ -5,10 +5,11 @@ import signal
 import pytest
 
 from cbtnet import Stream, check_delivery, measure, wait_equal, wait_until
-from cbtnet.packets import CBT, UDP, Cbt, cbt_message, ip_packet, udp_datagram
+from cbtnet.packets import CBT, UDP, Cbt, cbt_message, ethernet_frame, ip_packet, udp_datagram
 from cbtnet.traffic import HEADER, PORT, assert_exact, new_burst
 from cloud import attach, hub_and_spokes, neighbour_row, outside, pair_up, talk, wait_state
 from scene import assert_stopped, fragmentable
+from test_floods import RECEIVE_BURST, flood
 from test_manual import TOP, examples
 
 pytestmark = pytest.mark.needs_tc
@@ -335,6 +336,24 @@ def test_64_neighbours_behind_one_interface(tc_net, group):
     check_delivery([senders[0], senders[1], senders[-1]], receivers, 10)
     assert {row["carrier"] for row in hub.show("interfaces") if row["encap"]} == {"hub-cloud"}
     assert not any(value for name, value in hub.counters().items() if name.startswith("receive_"))
+
+
+def test_neighbours_on_one_interface_each_have_their_own_allowance(tc_net, family, group):
+    hub = tc_net.router("hub")
+    cloud = tc_net.host("cloud", hub, mtu=32000)
+    hub.on().configured = False
+    noisy, quiet = (family.address(cloud.link.number, number) for number in (8, 9))
+    hub.statements = [f"neighbor {noisy}", f"neighbor {quiet}"]
+    tc_net.start()
+    # Padding makes each count for 16 packets, so that a slow machine exceeds the rate too.
+    frames = [ethernet_frame(cloud.on(), CBT, outside(hub),
+                             cbt_message(family, Cbt.QUIT, group, source) + bytes(31000),
+                             source=source, ttl=60) for source in (noisy, quiet)]
+    flood(cloud, frames[:1] * (RECEIVE_BURST // 4) + frames[1:] * 100)
+    wait_equal(lambda: [row["control"]["received"]["quit_notification"]
+                        for row in hub.show("counters")["interfaces"] if row["name"] == quiet],
+               [100], "the quiet neighbour's quits")
+    assert hub.counter("receive_rate_limit") > 0
 
 
 @pytest.mark.ipv4_only
