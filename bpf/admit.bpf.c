@@ -13,6 +13,7 @@
 #include <bpf/bpf_helpers.h>
 
 #include "cbt_control.h"
+#include "cbt_data.h"
 #include "cbt_limits.h"
 #include "cbt_wire.h"
 
@@ -21,6 +22,7 @@
 #define GAP_NS (1000000000ULL / CBT_RECEIVE_RATE)
 /* A jumbo frame takes the room of several packets. */
 #define BYTES_PER_PACKET 2048
+#define IPV4_OFFSET_MASK 0x1fff
 #define FRAGMENT_OFFSET_MASK 0xfff8
 
 struct allowance {
@@ -77,11 +79,18 @@ static __always_inline __u64 *own_allowance(struct __sk_buff *skb, bool is_ipv6)
     return bpf_map_lookup_elem(&cbt_own_allowances, source);
 }
 
+static __always_inline bool is_data(struct __sk_buff *skb, __u32 offset)
+{
+    __u8 start[2] = {0};
+
+    return !bpf_skb_load_bytes(skb, offset, start, sizeof(start)) && cbt_is_data_header(start);
+}
+
 /* `offset` is that of the payload. */
 static __always_inline int admit(struct __sk_buff *skb, bool is_ipv6, bool is_cbt, __u32 offset)
 {
     /* Frames for other hosts, and those of VLANs that have no device, are PACKET_OTHERHOST. */
-    if (skb->pkt_type >= PACKET_OTHERHOST)
+    if (skb->pkt_type >= PACKET_OTHERHOST || (is_cbt && is_data(skb, offset)))
         return DROP;
 
     __u32 ifindex = skb->ifindex;
@@ -109,10 +118,16 @@ SEC("socket")
 int cbt_admit(struct __sk_buff *skb)
 {
     __u8 protocol = 0, version_and_length = 0;
+    __be16 fragment = 0;
 
     if (bpf_skb_load_bytes(skb, __builtin_offsetof(struct iphdr, protocol), &protocol, 1) ||
         (protocol != CBT_IP_PROTOCOL && protocol != IPPROTO_IGMP) ||
         bpf_skb_load_bytes(skb, 0, &version_and_length, 1))
+        return DROP;
+    /* Only a first fragment shows whether it is control or data. */
+    bpf_skb_load_bytes(skb, __builtin_offsetof(struct iphdr, frag_off), &fragment,
+                       sizeof(fragment));
+    if (protocol == CBT_IP_PROTOCOL && fragment & bpf_htons(IPV4_OFFSET_MASK))
         return DROP;
     return admit(skb, false, protocol == CBT_IP_PROTOCOL, (version_and_length & 0xf) * 4);
 }

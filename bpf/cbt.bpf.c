@@ -112,9 +112,9 @@ int cbt_tc_bare(struct __sk_buff *skb)
 }
 
 /* The way out for forwarded copies, so it comes before any call. */
-CBT_INLINE bool needs_no_echo(const struct __sk_buff *skb, enum cbt_family family)
+CBT_INLINE bool needs_nothing(const struct __sk_buff *skb, enum cbt_family family)
 {
-    return skb->ingress_ifindex && !state.has_local_listeners[family];
+    return skb->ingress_ifindex && !state.has_local_listeners[family] && !is_neighbours_copy(skb);
 }
 
 SEC("tc")
@@ -126,7 +126,7 @@ int cbt_tc_out(struct __sk_buff *skb)
 
     if (is_routed_ipv4(skb->protocol)) {
         if ((const void *)(ipv4 + 1) <= end &&
-            (ipv4_is_multicast(ipv4->daddr) ? needs_no_echo(skb, CBT_IPV4)
+            (ipv4_is_multicast(ipv4->daddr) ? needs_nothing(skb, CBT_IPV4)
                                             : !ipv4_concerns_us(ipv4)))
             return TC_ACT_UNSPEC;
         return tc_leave_framed_ipv4(skb);
@@ -135,7 +135,7 @@ int cbt_tc_out(struct __sk_buff *skb)
         return TC_ACT_UNSPEC;
     if ((const void *)(ipv6 + 1) <= end &&
         (ipv6_is_multicast(ipv6->destination)
-             ? needs_no_echo(skb, CBT_IPV6) && !ipv6_is_site_routers(ipv6->destination)
+             ? needs_nothing(skb, CBT_IPV6) && !ipv6_is_site_routers(ipv6->destination)
              : !ipv6_concerns_us(ipv6, end)))
         return TC_ACT_UNSPEC;
     return tc_leave_framed_ipv6(skb);

@@ -13,6 +13,7 @@ typedef __be32 ip_address;
 #define OF_FAMILY(name) name##_ipv4
 #define IP_ETHERTYPE ETH_P_IP
 #define IP_SOCKET_FAMILY AF_INET
+#define IP_ECN 0x03
 #define IP_MAX_HEADER 60
 #define IP_MAX_STEPS 0
 #define IP_OFFSET_MASK 0x1fff
@@ -42,6 +43,11 @@ CBT_INLINE void ip_describe(const struct iphdr *ip, struct packet *packet)
     packet->ttl = ip->ttl;
 }
 
+CBT_INLINE bool ip_is_extension(__u32 protocol __attribute__((unused)))
+{
+    return false;
+}
+
 CBT_INLINE bool ip_needs_step(const struct packet *packet __attribute__((unused)))
 {
     return false;
@@ -69,11 +75,9 @@ CBT_INLINE bool sum_is_all_ones(__u64 sum)
     return sum * inverse <= largest_quotient;
 }
 
-CBT_INLINE __u64 ipv4_sum_fixed_header(const void *header)
+CBT_INLINE __u64 ipv4_sum_fixed_header(const struct iphdr *ip)
 {
-    const __u32 __attribute__((may_alias)) *words = header;
-
-    return (__u64)words[0] + words[1] + words[2] + words[3] + words[4];
+    return sum_words(ip, sizeof(*ip));
 }
 
 /*
@@ -128,22 +132,26 @@ CBT_INLINE void ip_decrement_ttl(struct iphdr *ip)
     ip->ttl--;
 }
 
-/* RFC 2003 section 3.1. DF stays clear, and so does ECN, which the far end would discard. */
-CBT_INLINE void ip_write_tunnel_header(struct iphdr *outer, const struct iphdr *inner,
-                                       const struct cbt_core *core)
+CBT_INLINE __u32 ip_class_of(const struct iphdr *ip)
 {
-    *outer = (struct iphdr){
+    return ip->tos;
+}
+
+/* DF stays clear (RFC 2003 section 3.1), so it needs an identification (RFC 6864 section 4.3). */
+CBT_INLINE void ip_write_header(struct iphdr *ip, const struct packet *packet, __u32 class)
+{
+    *ip = (struct iphdr){
         .version = 4,
-        .ihl = sizeof(*outer) / 4,
-        .tos = inner->tos & 0xfc,
-        .tot_len = bpf_htons(bpf_ntohs(inner->tot_len) + TUNNEL_OVERHEAD),
-        .id = bpf_get_prandom_u32(),
-        .ttl = TUNNEL_TTL,
-        .protocol = IPPROTO_IPIP,
-        .saddr = address_in(&core->source),
-        .daddr = address_in(&core->core),
+        .ihl = sizeof(*ip) / 4,
+        .tos = class,
+        .tot_len = bpf_htons(packet->length),
+        .ttl = packet->ttl,
+        .protocol = packet->protocol,
+        .saddr = packet->source,
+        .daddr = packet->destination,
     };
-    outer->check = ~fold_sum(ipv4_sum_fixed_header(outer));
+    ip->id = bpf_get_prandom_u32();
+    ip->check = ~fold_sum(ipv4_sum_fixed_header(ip));
 }
 
 /* Addresses. */

@@ -31,7 +31,7 @@ CBT_INLINE int report_too_big(struct __sk_buff *skb __attribute__((unused)),
 }
 
 /* RFC 791 section 3.2. */
-__noinline int keep_first_fragment(struct __sk_buff *skb, __u32 room, __u32 mark)
+__noinline int prepare_to_cut(struct __sk_buff *skb, __u32 room)
 {
     struct iphdr ip;
 
@@ -50,8 +50,18 @@ __noinline int keep_first_fragment(struct __sk_buff *skb, __u32 room, __u32 mark
             ipv4_set_field(&ip, &ip.id, bpf_get_prandom_u32());
         ipv4_set_field(&ip, &ip.frag_off, ip.frag_off & ~bpf_htons(IPV4_DONT_FRAGMENT));
     }
-    if (store_ip(skb, &ip) || requeue_as(skb, mark | payload))
+    return store_ip(skb, &ip) ? -1 : (int)payload;
+}
+
+__noinline int cut_to_first_fragment(struct __sk_buff *skb, __u32 payload)
+{
+    struct iphdr ip;
+
+    if (load_ip(skb, &ip))
         return -1;
+
+    __u32 header_length = ip.ihl * 4;
+
     ipv4_set_field(&ip, &ip.frag_off, ip.frag_off | bpf_htons(IPV4_MORE_FRAGMENTS));
     ipv4_set_field(&ip, &ip.tot_len, bpf_htons(header_length + payload));
     return store_ip(skb, &ip) ? -1 : cut_off_after(skb, header_length + payload);

@@ -13,6 +13,7 @@ typedef ipv6_address ip_address;
 #define OF_FAMILY(name) name##_ipv6
 #define IP_ETHERTYPE ETH_P_IPV6
 #define IP_SOCKET_FAMILY AF_INET6
+#define IP_ECN bpf_htonl(0x00300000)
 #define IP_MAX_HEADER 120
 #define IP_MAX_STEPS 3
 #define IP_OFFSET_MASK 0xfff8
@@ -50,6 +51,12 @@ CBT_INLINE void ip_describe(const struct ipv6_header *ip, struct packet *packet)
     packet->protocol = ip->next_header;
     packet->fragment = 0;
     packet->ttl = ip->hop_limit;
+}
+
+CBT_INLINE bool ip_is_extension(__u32 protocol)
+{
+    return protocol == IPPROTO_HOPOPTS || protocol == IPPROTO_DSTOPTS ||
+           protocol == IPPROTO_ROUTING || protocol == IPPROTO_FRAGMENT;
 }
 
 CBT_INLINE bool ip_needs_step(const struct packet *packet)
@@ -105,16 +112,20 @@ CBT_INLINE void ip_decrement_ttl(struct ipv6_header *ip)
     ip->hop_limit--;
 }
 
-/* RFC 2473 section 5. The class and the flow label carry over; the far end would discard ECN. */
-CBT_INLINE void ip_write_tunnel_header(struct ipv6_header *outer, const struct ipv6_header *inner,
-                                       const struct cbt_core *core)
+/* With the version and the flow label. */
+CBT_INLINE __u32 ip_class_of(const struct ipv6_header *ip)
 {
-    outer->version_class_flow = inner->version_class_flow & ~bpf_htonl(0x00300000);
-    outer->payload_length = bpf_htons(bpf_ntohs(inner->payload_length) + sizeof(*inner));
-    outer->next_header = IPPROTO_IPV6;
-    outer->hop_limit = TUNNEL_TTL;
-    outer->source = address_in(&core->source);
-    outer->destination = address_in(&core->core);
+    return ip->version_class_flow;
+}
+
+CBT_INLINE void ip_write_header(struct ipv6_header *ip, const struct packet *packet, __u32 class)
+{
+    ip->version_class_flow = class;
+    ip->payload_length = bpf_htons(packet->length - sizeof(*ip));
+    ip->next_header = packet->protocol;
+    ip->hop_limit = packet->ttl;
+    ip->source = packet->source;
+    ip->destination = packet->destination;
 }
 
 /* Addresses. */

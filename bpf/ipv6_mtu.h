@@ -3,7 +3,7 @@
  * (RFC 4443 section 2.4). The daemon sends that, so that the kernel picks its route and its source.
  *
  * No sender goes below 1280 bytes, but a tunnel can leave less. RFC 2473 section 7.1 then fragments
- * the outer packet, which the core could not reassemble. So the inner one is fragmented instead.
+ * the outer packet, which the far end could not reassemble. So the inner one is fragmented instead.
  */
 #ifndef BPF_IPV6_MTU_H
 #define BPF_IPV6_MTU_H
@@ -106,14 +106,21 @@ CBT_INLINE long add_fragment_header(struct __sk_buff *skb, struct fragment_front
     return resize_front(skb, sizeof(front->fragment), 0) || store_fragment_front(skb, front);
 }
 
-__noinline int keep_first_fragment(struct __sk_buff *skb, __u32 room, __u32 mark)
+__noinline int prepare_to_cut(struct __sk_buff *skb, __u32 room)
 {
     struct fragment_front front;
-    __u32 payload = fragment_payload(room, sizeof(front));
 
     if (load_fragment_front(skb, &front) ||
-        (front.ip.next_header != IPPROTO_FRAGMENT && add_fragment_header(skb, &front)) ||
-        requeue_as(skb, mark | payload))
+        (front.ip.next_header != IPPROTO_FRAGMENT && add_fragment_header(skb, &front)))
+        return -1;
+    return (int)fragment_payload(room, sizeof(front));
+}
+
+__noinline int cut_to_first_fragment(struct __sk_buff *skb, __u32 payload)
+{
+    struct fragment_front front;
+
+    if (load_fragment_front(skb, &front))
         return -1;
     front.fragment.offset_and_more |= bpf_htons(IPV6_MORE_FRAGMENTS);
     front.ip.payload_length = bpf_htons(sizeof(front.fragment) + payload);

@@ -26,6 +26,8 @@ TABLE_OF(HASH, struct OF_FAMILY(cbt), bool, 2 * CBT_MAX_LOCAL_ADDRESSES)
 OF_FAMILY(local) SEC(".maps");
 TABLE_OF(LPM_TRIE, prefix_key, bool, 2 * CBT_MAX_TUNNEL_SOURCES)
 OF_FAMILY(tunnel_sources) SEC(".maps");
+/* Their links' numbers. */
+TABLE_OF(HASH, struct OF_FAMILY(cbt), __u32, CBT_MAX_LINKS) OF_FAMILY(neighbours) SEC(".maps");
 
 /* Keys are copied, so that the packet's own fields can stay in registers. */
 CBT_INLINE void *find_address(void *map, ip_address address)
@@ -100,7 +102,7 @@ __noinline int hash_to_core(const struct cbt_range *range, __u32 group_digest)
     return (int)(last - (__u32)best);
 }
 
-CBT_INLINE const struct cbt_core *find_core(ip_address group)
+CBT_INLINE const struct cbt_tunnel *find_core(ip_address group)
 {
     const struct cbt_range *range = find_prefix(&OF_FAMILY(cores), group);
     __u64 place = 0;

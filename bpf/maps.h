@@ -42,6 +42,7 @@ SHARED const volatile bool skips_family[CBT_FAMILIES];
 /* Global variables need no lookup. */
 SHARED struct cbt_state state;
 SHARED struct cbt_link links[CBT_MAX_LINKS];
+SHARED struct cbt_tunnel tunnels[CBT_MAX_LINKS]; /* of the links that are neighbours */
 
 /* The loader sizes these two. */
 SHARED ARRAY_OF_MAPS(1) group_counters SEC(".maps");
@@ -55,8 +56,8 @@ SHARED ARRAY_OF_MAPS(CBT_MAX_DEVMAPS + 1) devmaps SEC(".maps");
 SHARED TABLE_OF(HASH, __u32, __u32, CBT_MAX_LINKS)
 link_ids SEC(".maps");
 
-SHARED ARRAY_OF(PERCPU_ARRAY, struct cbt_next_hop_check, CBT_MAX_MAPPINGS_IN_USE)
-next_hop_checks SEC(".maps");
+SHARED ARRAY_OF(PERCPU_ARRAY, struct cbt_next_hop_check,
+                CBT_MAX_MAPPINGS_IN_USE + CBT_MAX_LINKS) next_hop_checks SEC(".maps");
 
 SHARED ARRAY_OF(PERCPU_ARRAY, struct cbt_control_counters, CBT_MAX_LINKS)
 link_control SEC(".maps");
@@ -81,6 +82,11 @@ CBT_INLINE const struct cbt_link *link_at(__u32 id)
     /* Keeps the compiler from working the address out again for each field. */
     asm("" : "+r"(link));
     return link;
+}
+
+CBT_INLINE const struct cbt_tunnel *tunnel_at(__u32 id)
+{
+    return &tunnels[bounded(id)];
 }
 
 /* Right unless two interfaces share a hint, which the link's ifindex shows. */

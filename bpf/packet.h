@@ -6,8 +6,6 @@
 #include "maps.h"
 
 #define IP_MAX_LENGTH 0xffff
-#define TUNNEL_TTL 64
-#define TUNNEL_OVERHEAD ((int)sizeof(ip_header))
 
 /* The family numbers of <sys/socket.h>, which BPF cannot include. */
 #define AF_INET 2
@@ -36,6 +34,18 @@ CBT_INLINE __u32 digest_of(ip_address address)
     for (unsigned i = 0; i < sizeof(address) / sizeof(__be32); i++)
         digest ^= words[i];
     return bpf_ntohl(digest);
+}
+
+/* `size` is a constant multiple of four. */
+CBT_INLINE __u64 sum_words(const void *start, __u32 size)
+{
+    const __u32 __attribute__((may_alias)) *words = start;
+    __u64 sum = 0;
+
+#pragma unroll
+    for (__u32 i = 0; i < size / 4; i++)
+        sum += words[i];
+    return sum;
 }
 
 CBT_INLINE __u16 fold_sum(__u64 sum)

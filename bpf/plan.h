@@ -7,10 +7,10 @@
 #ifndef BPF_PLAN_H
 #define BPF_PLAN_H
 
-#include "scope.h"
+#include "tunnelled.h"
 
-/* The most that planning reads: a tunnel header and an inner header, both with options. */
-#define PLAN_MAX_HEADERS (2 * IP_MAX_HEADER + STEP_SIZE)
+/* The most that planning reads: an outer and an inner header with options, and a data header. */
+#define PLAN_MAX_HEADERS (2 * IP_MAX_HEADER + DATA_HEADER_SIZE + STEP_SIZE)
 
 enum step {
     STEP_IGNORE,
@@ -22,18 +22,20 @@ enum step {
 };
 
 struct plan {
-    struct packet packet; /* the inner one, if it came through a tunnel */
-    __u32 tunnel_length;  /* of the header to strip, or 0 */
-    __u32 link_id;
-    const struct cbt_link *link;
+    struct packet packet;        /* the inner one, if it came through a tunnel */
+    __u32 tunnel_length;         /* of the header to strip, or 0 */
+    bool enters_tree;            /* it came by a non-member sender's tunnel */
+    bool is_translated;          /* the end of that header becomes the packet's own */
+    __u32 link_id;               /* the neighbour's, if it came from one */
+    const struct cbt_link *link; /* the interface */
     struct cbt_tree tree;
     __u32 counter_slot;
-    const struct cbt_set *set;   /* for STEP_FORWARD */
-    bool skips_arrival;          /* the set holds the arrival link, which gets no copy */
-    bool is_own;                 /* this machine sent it, from any of its addresses */
-    const struct cbt_core *core; /* for STEP_ENCAPSULATE */
-    enum cbt_counter reason;     /* for STEP_DROP and STEP_BAD_CONTROL */
-    __u32 control_type;          /* for STEP_CONTROL */
+    const struct cbt_set *set;     /* for STEP_FORWARD */
+    bool skips_arrival;            /* the set holds the arrival link, which gets no copy */
+    bool is_own;                   /* this machine sent it, from any of its addresses */
+    const struct cbt_tunnel *core; /* for STEP_ENCAPSULATE */
+    enum cbt_counter reason;       /* for STEP_DROP and STEP_BAD_CONTROL */
+    __u32 control_type;            /* for STEP_CONTROL */
 };
 
 CBT_INLINE enum step refuse(struct plan *plan, enum step step, enum cbt_counter reason)
@@ -84,7 +86,8 @@ CBT_INLINE enum cbt_role role_of(const struct cbt_set *set, __u32 link)
 /* All but `source_on_link`. */
 CBT_INLINE struct cbt_arrival describe_arrival(struct plan *plan, enum cbt_role role)
 {
-    plan->skips_arrival = !plan->tunnel_length && role != CBT_ROLE_OFF_TREE;
+    if (!plan->tunnel_length)
+        plan->skips_arrival = role != CBT_ROLE_OFF_TREE;
     return (struct cbt_arrival){
         .role = role,
         .ttl = plan->packet.ttl,
@@ -122,12 +125,8 @@ CBT_INLINE enum step plan_encapsulation(struct plan *plan)
         return plan_without_tree(plan);
     if (!plan->core->path.ifindex)
         return drop(plan, CBT_COUNT_DROP_NO_ROUTE);
-
-    __u32 output_id;
-    const struct cbt_link *output = find_link(plan->core->path.ifindex, &output_id);
-
-    if (output &&
-        is_held_back(output, output_id, plan->packet.destination, plan->packet.ttl, &plan->reason))
+    if (path_holds_back(&plan->core->path, plan->packet.destination, plan->packet.ttl,
+                        &plan->reason))
         return STEP_DROP;
     return STEP_ENCAPSULATE;
 }
@@ -142,7 +141,7 @@ CBT_INLINE enum step plan_data(struct plan *plan)
     if (!plan->set)
         return drop(plan, CBT_COUNT_DROP_NO_OUTPUT);
 
-    /* A tunnel is a branch of its own, so its packets go to every link of the tree. */
+    /* A tunnel is a branch of its own, whatever the interface is to the tree. */
     struct cbt_arrival arrival = describe_arrival(
         plan, plan->tunnel_length ? CBT_ROLE_BRANCH : role_of(plan->set, plan->link_id));
 
@@ -189,7 +188,13 @@ CBT_INLINE enum step plan_control(struct plan *plan, const __u8 *message, const 
 {
     const __u32 address_size = sizeof(plan->packet.source);
     __u32 size = plan->packet.length - plan->packet.header_length;
+    const __u32 *neighbour =
+        is_multicast(plan->packet.destination) ? NULL : find_neighbour(plan->packet.source);
 
+    if (neighbour)
+        plan->link_id = *neighbour;
+    else if (plan->link->is_carrier_only)
+        return STEP_IGNORE;
     if (size < CBT_HEADER_SIZE || (const void *)(message + CBT_HEADER_SIZE) > end)
         return refuse(plan, STEP_BAD_CONTROL, CBT_COUNT_DROP_CONTROL_SHORT);
     if (message[0] >> 4 != CBT_VERSION)
@@ -204,43 +209,51 @@ CBT_INLINE enum step plan_control(struct plan *plan, const __u8 *message, const 
     return STEP_CONTROL;
 }
 
-/*
- * Only multicast for a group whose core is here is ours: the host may have tunnels of its own.
- * A boundary also stops a tunnel that is passing through.
- */
-CBT_INLINE enum step plan_tunnelled(struct plan *plan, const ip_header *outer, const void *end)
+/* The plan describes the outer packet so far. */
+CBT_INLINE enum step plan_tunnelled(struct plan *plan, const void *payload, const void *end,
+                                    bool has_data_header)
 {
-    const ip_header *inner = payload_of(outer, &plan->packet);
-    __u32 available = plan->packet.length - plan->packet.header_length;
-    bool ends_here = is_local(plan->packet.destination), is_whole = !plan->packet.fragment;
+    /* Native links carry no data header. */
+    if (has_data_header && is_multicast(plan->packet.destination))
+        return refuse(plan, STEP_BAD_CONTROL, CBT_COUNT_DROP_DATA_HEADER);
 
-    if ((!ends_here && !in_family(plan->link)->has_boundary) || is_later_fragment(&plan->packet) ||
-        available < sizeof(*inner) || (const void *)(inner + 1) > end)
-        return STEP_IGNORE;
-    plan->tunnel_length = plan->packet.header_length;
-    read_packet(inner, end, &plan->packet);
-    if (!is_data(&plan->packet))
-        return STEP_IGNORE;
-    if (meets_boundary(plan->link, plan->link_id, plan->packet.destination))
-        return drop(plan, CBT_COUNT_DROP_BOUNDARY);
-    if (!ends_here)
-        return STEP_IGNORE;
-    read_group(plan);
-    if (!plan->tree.is_core) {
-        const struct cbt_core *core = find_core(plan->packet.destination);
+    bool ends_here = is_local(plan->packet.destination);
 
-        if (!core || !core->path.is_local || group_is_source_specific(plan->packet.destination))
-            return STEP_IGNORE;
+    if (!ends_here && !has_data_header && !in_family(plan->link)->has_boundary)
+        return STEP_IGNORE;
+
+    struct tunnelled *tunnelled = element(&OF_FAMILY(scratch), 0);
+
+    if (!tunnelled)
+        return STEP_IGNORE;
+    tunnelled->from = plan->packet.source;
+    tunnelled->arrival = (struct cbt_tunnel_arrival){CBT_IP_IN_IP, .ends_here = ends_here};
+    tunnelled->interface_id = tunnelled->link_id = plan->link_id;
+    tunnelled->length = plan->packet.header_length;
+    tunnelled->is_whole = !plan->packet.fragment;
+
+    enum verdict verdict = read_tunnelled(
+        tunnelled, payload, end, plan->packet.length - plan->packet.header_length, has_data_header);
+
+    if (verdict == VERDICT_ENTER) {
+        gather_facts(tunnelled);
+        verdict = judge_tunnelled(tunnelled);
     }
-    if (!may_tunnel(source_of(outer)))
-        return drop(plan, CBT_COUNT_DROP_TUNNEL_SOURCE);
-    if (!is_whole)
-        return drop(plan, CBT_COUNT_DROP_TUNNEL_FRAGMENT);
-    if (!is_sound(inner, end, available, &plan->packet))
-        return drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER);
-    /* plan_data() finds the way out for a group that has no tree. */
-    if (!plan->tree.is_core)
-        plan->tree.interface_set = CBT_EMPTY_SET;
+    if (verdict == VERDICT_LEAVE)
+        return STEP_IGNORE;
+    plan->tunnel_length = tunnelled->length;
+    /* An IP header is never empty. Saying so leaves the native cases out of what follows. */
+    if (!plan->tunnel_length)
+        return STEP_IGNORE;
+    if (verdict == VERDICT_DROP)
+        return drop(plan, tunnelled->reason);
+    plan->packet = tunnelled->packet;
+    plan->is_translated = tunnelled->is_translated;
+    plan->link_id = tunnelled->link_id;
+    plan->tree = tunnelled->tree;
+    plan->counter_slot = tunnelled->counter_slot;
+    plan->skips_arrival = tunnelled->is_an_output;
+    plan->enters_tree = verdict == VERDICT_ENTER;
     return plan_data(plan);
 }
 
@@ -309,19 +322,26 @@ CBT_INLINE enum step make_plan(struct plan *plan, __u32 ifindex, const ip_header
     if (unlikely(!plan->link))
         return STEP_IGNORE;
     read_packet(ip, end, &plan->packet);
+    if (unlikely(plan->link->is_carrier_only) && is_multicast(plan->packet.destination))
+        return STEP_IGNORE;
     if (unlikely(!is_sound(ip, end, available, &plan->packet)))
         return is_data(&plan->packet) ? drop(plan, CBT_COUNT_DROP_BAD_IP_HEADER) : STEP_IGNORE;
     if (likely(is_data(&plan->packet))) {
         read_native_group(plan);
         return plan_data(plan);
     }
-    if (plan->packet.header_length > IP_MAX_HEADER)
+    if (plan->packet.header_length > IP_MAX_HEADER || is_later_fragment(&plan->packet))
         return STEP_IGNORE;
-    if (plan->packet.protocol == PROTOCOL_TUNNEL)
-        return plan_tunnelled(plan, ip, end);
-    if (plan->packet.protocol == CBT_IP_PROTOCOL && !plan->packet.fragment &&
+
+    const __u8 *payload = payload_of(ip, &plan->packet);
+    bool is_cbt = plan->packet.protocol == CBT_IP_PROTOCOL;
+
+    if (is_cbt ? (const void *)(payload + 2) <= end && cbt_is_data_header(payload)
+               : plan->packet.protocol == PROTOCOL_TUNNEL)
+        return plan_tunnelled(plan, payload, end, is_cbt);
+    if (is_cbt && !plan->packet.fragment &&
         (is_multicast(plan->packet.destination) || is_local(plan->packet.destination)))
-        return plan_control(plan, payload_of(ip, &plan->packet), end);
+        return plan_control(plan, payload, end);
     return STEP_IGNORE;
 }
 

@@ -33,4 +33,14 @@ CBT_INLINE bool is_held_back(const struct cbt_link *link, __u32 link_id, ip_addr
     return true;
 }
 
+/* The same, for the interface that carries a tunnel. */
+CBT_INLINE bool path_holds_back(const struct cbt_path *path, ip_address group, __u32 ttl,
+                                enum cbt_counter *reason)
+{
+    __u32 link_id;
+    const struct cbt_link *link = find_link(path->ifindex, &link_id);
+
+    return link && is_held_back(link, link_id, group, ttl, reason);
+}
+
 #endif

@@ -8,8 +8,7 @@
 
 #include <linux/if_packet.h>
 
-#include "tc_fragment.h"
-#include "tc_tunnel.h"
+#include "tc_neighbour.h"
 
 #define VLAN_ID_MASK 0x0fff
 /* Marks on what the egress program feeds back to its link's ingress. */
@@ -20,12 +19,14 @@
 #define ACT_FORWARD (-2)
 #define ACT_ENCAPSULATE (-3)
 #define ACT_PLAN (-4)
+#define ACT_TO_NEIGHBOUR (-5)
 
 /* Each link's copy is sent when the next link is found, so that the last one needs no clone. */
 struct progress {
     __u32 cursor, links_left;
     __u32 first_link;                    /* the frame starts with its address */
     __u32 pending_link, pending_ifindex; /* the frame is addressed for it, if the latter is set */
+    __u32 pending_neighbour;             /* its link plus one, or 0 */
     __u32 exceeded_mtu;                  /* the smallest, or 0 */
 };
 
@@ -33,7 +34,7 @@ struct progress {
 struct forward_order {
     struct cargo cargo;
     __u32 interface_set, skipped_link;
-    bool keeps_original;
+    bool keeps_original, was_tunnelled;
     bool is_own; /* given to planning, which sets the rest */
     /*
      * Linux 6.1 verifies a loop's body for its first round only, and deletes the branches that
@@ -81,6 +82,32 @@ CBT_INLINE void clone_pending(struct fan_out *fan)
     progress->pending_ifindex = 0;
 }
 
+CBT_INLINE void note_exceeded(struct progress *progress, __u32 mtu)
+{
+    if (ONLY_SENDERS_FRAGMENT && (!progress->exceeded_mtu || mtu < progress->exceeded_mtu))
+        progress->exceeded_mtu = mtu;
+}
+
+CBT_INLINE void clone_pending_neighbour(struct fan_out *fan)
+{
+    __u32 pending = fan->order->progress.pending_neighbour;
+
+    if (pending && clone_for_neighbour(fan->skb, pending - 1, 0))
+        count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->cargo.extent.traffic.packets);
+}
+
+CBT_INLINE void make_neighbour_pending(struct fan_out *fan, __u32 link_id)
+{
+    int refusal = admit_to_neighbour(fan->skb, &fan->order->cargo, link_id);
+
+    if (refusal > 0)
+        note_exceeded(&fan->order->progress, refusal);
+    if (refusal)
+        return;
+    clone_pending_neighbour(fan);
+    fan->order->progress.pending_neighbour = link_id + 1;
+}
+
 /* The kernel strips the Ethernet header again for a link that has none. */
 CBT_INLINE void make_pending(struct fan_out *fan, __u32 link_id)
 {
@@ -92,16 +119,21 @@ CBT_INLINE void make_pending(struct fan_out *fan, __u32 link_id)
         count(reason, fan->order->cargo.extent.traffic.packets);
         return;
     }
-    if (link->ifindex && fan->order->cargo.extent.largest > link->mtu) {
-        if (ONLY_SENDERS_FRAGMENT &&
-            (!progress->exceeded_mtu || link->mtu < progress->exceeded_mtu))
-            progress->exceeded_mtu = link->mtu;
+    if (unlikely(!link->ifindex)) {
+        if (in_family(link)->is_neighbour)
+            make_neighbour_pending(fan, link_id);
+        else
+            count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->cargo.extent.traffic.packets);
+        return;
+    }
+    if (fan->order->cargo.extent.largest > link->mtu) {
+        note_exceeded(progress, link->mtu);
         requeue_oversized_copy(fan->skb, link_id, fan->order->cargo.extent.traffic.packets);
         return;
     }
     clone_pending(fan);
-    if (!link->ifindex || (link_id != progress->first_link &&
-                           bpf_skb_store_bytes(fan->skb, ETH_ALEN, link->mac, ETH_ALEN, 0))) {
+    if (link_id != progress->first_link &&
+        bpf_skb_store_bytes(fan->skb, ETH_ALEN, link->mac, ETH_ALEN, 0)) {
         count(CBT_COUNT_DROP_OUTPUT_FAILED, fan->order->cargo.extent.traffic.packets);
         return;
     }
@@ -150,11 +182,19 @@ __noinline int tc_forward(struct __sk_buff *skb, struct forward_order *order)
     if (readdress(skb, original.ip, order->cargo.group, link_at(first)))
         return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, order->cargo.extent.traffic.packets);
     bpf_loop(set->link_count + CBT_MAX_LINKS / 64, visit_next_link, &fan, 0);
+    if (unlikely(progress->pending_neighbour)) {
+        if (!progress->pending_ifindex && !order->keeps_original)
+            return ACT_TO_NEIGHBOUR;
+        clone_pending_neighbour(&fan);
+    }
     if (progress->pending_ifindex && !order->keeps_original) {
         count_out(progress->pending_link, traffic_of(order));
         return (int)bpf_redirect(progress->pending_ifindex, 0);
     }
     clone_pending(&fan);
+    /* The stack would take it for a packet that was heard on the arrival link. */
+    if (order->was_tunnelled)
+        return TC_ACT_SHOT;
     return undo_readdress(skb, &original) ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
 
@@ -163,6 +203,7 @@ CBT_INLINE long unwrap(struct __sk_buff *skb, const struct plan *plan, __u32 lin
 {
     return (skb->vlan_present && bpf_skb_vlan_pop(skb)) ||
            (!link_header && bpf_skb_change_head(skb, ETH_HLEN, 0)) ||
+           (plan->is_translated && tc_restore_header(skb, plan->tunnel_length)) ||
            (plan->tunnel_length && resize_front(skb, -(int)plan->tunnel_length, 0));
 }
 
@@ -183,6 +224,7 @@ CBT_INLINE void write_order(struct forward_order *order, const struct plan *plan
     order->cargo.extent = extent;
     order->interface_set = plan->tree.interface_set;
     order->skipped_link = plan->skips_arrival ? plan->link_id : CBT_NO_LINK;
+    order->was_tunnelled = plan->tunnel_length;
     /* The stack hears what is on a link. A tunnel's packet is not, until a copy is sent. */
     order->keeps_original = plan->tree.has_local_listener && !plan->tunnel_length && !plan->is_own;
 }
@@ -202,7 +244,7 @@ CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step
     }
     count_in(plan->link_id, CBT_HOOK_TC, traffic_of(order));
     if (step == STEP_FORWARD) {
-        if (plan->tunnel_length)
+        if (plan->enters_tree)
             count(CBT_COUNT_DECAPSULATED, packets);
         count_group(plan->counter_slot, traffic_of(order));
         return ACT_FORWARD;
@@ -317,10 +359,13 @@ __noinline int tc_handle_usual(struct __sk_buff *skb, struct forward_order *orde
 
 CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
 {
-    if (unlikely(is_oversized_copy(skb)))
-        return tc_receive_oversized_copy(skb, is_framed);
-
     __u32 mark = skb->mark;
+
+    if (unlikely(mark) && is_oversized_copy(skb))
+        return tc_receive_oversized_copy(skb, is_framed);
+    if (unlikely(mark) && is_neighbours_copy(skb))
+        return tc_finish_neighbours_copy(skb, is_framed);
+
     struct forward_order order = {.is_own = mark == ECHO_FOR_ROUTER};
 
     if (unlikely(mark == ECHO_FOR_STACK || mark == ECHO_FOR_DAEMON)) {
@@ -343,6 +388,8 @@ CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
         action = tc_forward(skb, &order);
         if (unlikely(order.progress.exceeded_mtu))
             report_too_big(skb, order.cargo.extent.largest, order.progress.exceeded_mtu);
+        if (unlikely(action == ACT_TO_NEIGHBOUR))
+            action = tc_send_to_neighbour(skb, order.progress.pending_neighbour - 1, 0);
     } else if (action == ACT_ENCAPSULATE) {
         action = tc_encapsulate(skb, &order.cargo);
     }

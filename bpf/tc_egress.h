@@ -5,7 +5,8 @@
  * - Its membership reports are echoed too, for the daemon to hear.
  * - A copy forwarded onto the link is echoed to the stack, if that has joined the group.
  *
- * It also stops tunnels, which are plain unicast to the kernel, from carrying a group out of scope.
+ * It also stops tunnels, which are plain unicast to the kernel, from carrying a group out of scope,
+ * and it finishes the copies for neighbours (tc_neighbour.h).
  */
 #ifndef BPF_TC_EGRESS_H
 #define BPF_TC_EGRESS_H
@@ -65,9 +66,24 @@ CBT_INLINE int tc_leave_multicast(struct __sk_buff *skb, const struct packet *pa
 
     const struct cbt_link *link = departure_link(skb, &link_id);
 
-    if (link && (!is_framed || is_sent_from(skb, link)))
+    if (link && !link->is_carrier_only && (!is_framed || is_sent_from(skb, link)))
         echo(skb, mark);
     return TC_ACT_UNSPEC;
+}
+
+/* Fills in the group and the TTL. False if the tunnel carries no multicast data. */
+CBT_INLINE bool load_tunnelled(struct __sk_buff *skb, const struct packet *outer,
+                               struct packet *inner)
+{
+    data_header header;
+
+    if (outer->protocol == PROTOCOL_TUNNEL)
+        return !load_packet(skb, outer->header_length, inner) && is_data(inner);
+    if (outer->protocol != CBT_IP_PROTOCOL ||
+        load_network(skb, outer->header_length, &header, sizeof(header)))
+        return false;
+    describe_translated(&header, 0, inner);
+    return cbt_is_data_header((const __u8 *)&header) && is_data(inner);
 }
 
 CBT_INLINE int tc_leave_tunnelled(struct __sk_buff *skb, const struct packet *outer)
@@ -78,7 +94,7 @@ CBT_INLINE int tc_leave_tunnelled(struct __sk_buff *skb, const struct packet *ou
     struct packet inner = {};
 
     if (!link || (!in_family(link)->has_boundary && !link->threshold) || is_later_fragment(outer) ||
-        load_packet(skb, outer->header_length, &inner) || !is_data(&inner))
+        !load_tunnelled(skb, outer, &inner))
         return TC_ACT_UNSPEC;
     /* The router that wrapped it has taken one off the TTL. */
     if (is_held_back(link, link_id, inner.destination, inner.ttl + 1, &reason))
@@ -86,7 +102,8 @@ CBT_INLINE int tc_leave_tunnelled(struct __sk_buff *skb, const struct packet *ou
     return TC_ACT_UNSPEC;
 }
 
-CBT_INLINE int tc_leave(struct __sk_buff *skb, bool is_framed)
+/* Not inlined, as a neighbour's copy needs the stack. */
+__noinline int tc_watch_departure(struct __sk_buff *skb, bool is_framed)
 {
     struct packet packet = {};
 
@@ -94,7 +111,15 @@ CBT_INLINE int tc_leave(struct __sk_buff *skb, bool is_framed)
         return TC_ACT_UNSPEC;
     if (is_multicast(packet.destination))
         return tc_leave_multicast(skb, &packet, is_framed);
-    return packet.protocol == PROTOCOL_TUNNEL ? tc_leave_tunnelled(skb, &packet) : TC_ACT_UNSPEC;
+    if (packet.protocol == PROTOCOL_TUNNEL || packet.protocol == CBT_IP_PROTOCOL)
+        return tc_leave_tunnelled(skb, &packet);
+    return TC_ACT_UNSPEC;
+}
+
+CBT_INLINE int tc_leave(struct __sk_buff *skb, bool is_framed)
+{
+    return is_neighbours_copy(skb) ? tc_finish_neighbours_copy(skb, is_framed)
+                                   : tc_watch_departure(skb, is_framed);
 }
 
 __noinline int tc_leave_framed(struct __sk_buff *skb)

@@ -5,23 +5,10 @@
 #ifndef BPF_XDP_H
 #define BPF_XDP_H
 
-#include "plan.h"
+#include "xdp_tunnel.h"
 
 /* Not an XDP action: the packet needs xdp_receive_uncommon(). */
 #define XDP_UNCOMMON (-1)
-
-/* NULL if the frame is too short for both headers. */
-CBT_INLINE struct ethhdr *xdp_frame(const struct xdp_md *context)
-{
-    void *data = (void *)(long)context->data;
-
-    return data + ETH_HLEN + sizeof(ip_header) > (void *)(long)context->data_end ? NULL : data;
-}
-
-CBT_INLINE ip_header *ip_of(struct ethhdr *frame)
-{
-    return (ip_header *)(frame + 1);
-}
 
 CBT_INLINE bool is_sent_to(const struct ethhdr *frame, const struct cbt_link *link)
 {
@@ -30,20 +17,15 @@ CBT_INLINE bool is_sent_to(const struct ethhdr *frame, const struct cbt_link *li
     return destination[0] == own[0] && destination[1] == own[1] && destination[2] == own[2];
 }
 
-CBT_INLINE int xdp_fail(void)
-{
-    count(CBT_COUNT_DROP_OUTPUT_FAILED, 1);
-    return XDP_DROP;
-}
-
 /* Strips any tunnel, and makes the changes that all copies share. NULL if the frame is lost. */
 CBT_INLINE struct ethhdr *xdp_prepare(struct xdp_md *context, struct ethhdr *frame,
                                       const struct plan *plan)
 {
     if (plan->tunnel_length) {
-        if (bpf_xdp_adjust_head(context, (int)plan->tunnel_length))
+        if (xdp_unwrap(context, plan->tunnel_length, plan->is_translated))
             return NULL;
-        count(CBT_COUNT_DECAPSULATED, 1);
+        if (plan->enters_tree)
+            count(CBT_COUNT_DECAPSULATED, 1);
         frame = xdp_frame(context);
         if (!frame)
             return NULL;
@@ -85,10 +67,11 @@ CBT_INLINE int xdp_forward_many(struct xdp_md *context, struct ethhdr *frame,
         devmap, 0, BPF_F_BROADCAST | (plan->skips_arrival ? BPF_F_EXCLUDE_INGRESS : 0));
 }
 
+/* A set with a neighbour has no XDP MTU. */
 CBT_INLINE int xdp_forward(struct xdp_md *context, struct ethhdr *frame, const struct plan *plan)
 {
     if (plan->packet.length > plan->set->xdp_mtu)
-        return XDP_PASS;
+        return plan->set->has_neighbour ? XDP_UNCOMMON : XDP_PASS;
     if (likely(plan->set->link_count - plan->skips_arrival == 1))
         return xdp_forward_one(context, frame, plan);
     return xdp_forward_many(context, frame, plan);
@@ -107,56 +90,51 @@ CBT_INLINE int xdp_finish_copy(const struct xdp_md *context, struct ethhdr *fram
     return XDP_PASS;
 }
 
-/*
- * Fails until the kernel has resolved the next hop, which TC's first packet makes it do. The kernel
- * will not look up a link-local address, so such a next hop is found by the route to the core.
- */
-CBT_INLINE bool find_next_hop(struct xdp_md *context, const struct cbt_core *core,
-                              struct bpf_fib_lookup *route)
+/* To the core, or to a neighbour that is the only output. */
+CBT_INLINE int xdp_send_through(struct xdp_md *context, const struct plan *plan,
+                                const struct cbt_tunnel *tunnel, bool is_on_tree)
 {
-    const struct cbt_path *path = &core->path;
-    const __u32 *next_hop = (const __u32 *)path->next_hop, *found = route->ipv6_dst;
-    bool is_link_local = path->next_hop_is_ipv6 && ipv6_is_link_local(*(const __be16 *)next_hop);
-
-    *route = (struct bpf_fib_lookup){
-        .family = is_link_local            ? IP_SOCKET_FAMILY
-                  : path->next_hop_is_ipv6 ? AF_INET6
-                                           : AF_INET,
-        .ifindex = path->ifindex,
+    struct xdp_cargo cargo = {
+        .length = plan->packet.length,
+        .tunnel_length = plan->tunnel_length,
+        .form = tunnel->path.uses_data_header ? data_form_of(&plan->packet) : FORM_IP_IN_IP,
+        .is_translated = plan->is_translated,
+        .is_on_tree = is_on_tree,
     };
-    __builtin_memcpy(route->ipv6_dst, is_link_local ? (const __u32 *)&core->core : next_hop, 16);
-    return next_hop_is_trusted(path) &&
-           bpf_fib_lookup(context, route, sizeof(*route), BPF_FIB_LOOKUP_OUTPUT) == 0 &&
-           route->ifindex == path->ifindex &&
-           (!is_link_local || (found[2] == next_hop[2] && found[3] == next_hop[3]));
+    int action =
+        find_way_out(context, tunnel, &cargo) ? xdp_wrap(context, tunnel, &cargo) : XDP_PASS;
+
+    if (action == XDP_REDIRECT)
+        count_in(plan->link_id, CBT_HOOK_XDP, one_packet(plan->packet.length));
+    return action;
 }
 
-CBT_INLINE int xdp_encapsulate(struct xdp_md *context, const struct plan *plan)
+/* XDP cannot wrap a copy, so it takes a tree with neighbours only if there is one output. */
+CBT_INLINE int xdp_forward_among_neighbours(struct xdp_md *context, struct ethhdr *frame,
+                                            const struct plan *plan)
 {
-    const struct cbt_path *path = &plan->core->path;
-    __u32 output_id, length = plan->packet.length + TUNNEL_OVERHEAD;
-    const struct cbt_link *output = find_link(path->ifindex, &output_id);
-    struct bpf_fib_lookup route;
+    __u32 output_id = only_output(plan);
+    const struct cbt_link *output = link_at(output_id);
+    const struct cbt_tunnel *tunnel = tunnel_at(output_id);
 
-    if (!output || output->datapath != CBT_HOOK_XDP || length > output->mtu ||
-        (path->mtu && length > path->mtu) || !find_next_hop(context, plan->core, &route) ||
-        bpf_xdp_adjust_head(context, -TUNNEL_OVERHEAD))
+    if (plan->set->link_count - plan->skips_arrival != 1 ||
+        xdp_is_held_back(output_id,
+                         &(struct xdp_scope){plan->packet.destination, plan->packet.ttl}))
         return XDP_PASS;
+    if (!in_family(output)->is_neighbour)
+        return output->datapath == CBT_HOOK_XDP && plan->packet.length <= output->mtu
+                   ? xdp_forward_one(context, frame, plan)
+                   : XDP_PASS;
 
-    struct ethhdr *frame = (void *)(long)context->data;
-    ip_header *outer = ip_of(frame), *inner = outer + 1;
+    int action = xdp_send_through(context, plan, tunnel, true);
 
-    if ((void *)(inner + 1) > (void *)(long)context->data_end)
-        return xdp_fail();
-    ip_decrement_ttl(inner);
-    ip_write_tunnel_header(outer, inner, plan->core);
-    copy_mac(frame->h_dest, route.dmac);
-    copy_mac(frame->h_source, output->mac);
-    frame->h_proto = bpf_htons(IP_ETHERTYPE);
-    count(CBT_COUNT_ENCAPSULATED, 1);
-    count_in(plan->link_id, CBT_HOOK_XDP, one_packet(plan->packet.length));
-    count_out(output_id, one_packet(length));
-    return (int)bpf_redirect(output->ifindex, 0);
+    if (action == XDP_REDIRECT) {
+        if (plan->enters_tree)
+            count(CBT_COUNT_DECAPSULATED, 1);
+        count_out(output_id, one_packet(plan->packet.length));
+        count_group(plan->counter_slot, one_packet(plan->packet.length));
+    }
+    return action;
 }
 
 CBT_INLINE int xdp_carry_out(struct xdp_md *context, struct ethhdr *frame, const struct plan *plan,
@@ -164,10 +142,15 @@ CBT_INLINE int xdp_carry_out(struct xdp_md *context, struct ethhdr *frame, const
 {
     if (plan->tree.has_local_listener)
         return XDP_PASS;
-    if (step == STEP_FORWARD)
-        return xdp_forward(context, frame, plan);
+    if (step == STEP_FORWARD && plan->set->has_neighbour)
+        return xdp_forward_among_neighbours(context, frame, plan);
+    if (step == STEP_FORWARD) {
+        int action = xdp_forward(context, frame, plan);
+
+        return action == XDP_UNCOMMON ? XDP_PASS : action;
+    }
     if (step == STEP_ENCAPSULATE)
-        return xdp_encapsulate(context, plan);
+        return xdp_send_through(context, plan, plan->core, false);
     if (step == STEP_BAD_CONTROL) {
         count(plan->reason, 1);
         return XDP_DROP;

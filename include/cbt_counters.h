@@ -8,7 +8,7 @@
  */
 #define CBT_COUNTERS(X)                                                                            \
     X(ENCAPSULATED, encapsulated, "Packets from non-member senders tunnelled to a core")           \
-    X(DECAPSULATED, decapsulated, "Tunnelled packets taken into a tree at its core")               \
+    X(DECAPSULATED, decapsulated, "Tunnelled packets of non-member senders taken in")              \
     X(FRAGMENTED, fragmented, "Times that a packet was split to fit an MTU")                       \
     X(DROP_TTL, drop_ttl, "The TTL was too low to forward")                                        \
     X(DROP_NOT_DR, drop_not_dr, "Arrived off the tree, on a link where this router is not the DR") \
@@ -40,9 +40,13 @@
     X(DROP_NOT_JOINED_UPSTREAM, drop_not_joined_upstream,                                          \
       "From outside, for a group that this router has not joined there")                           \
     X(DROP_INSIDE_SOURCE, drop_inside_source, "From outside, with the address of a sender inside") \
-    X(TUNNEL_TOO_BIG, tunnel_too_big, "A router on the way to a core refused a packet as too big") \
+    X(TUNNEL_TOO_BIG, tunnel_too_big, "A router on a tunnel's path refused a packet as too big")   \
     X(ANYCAST_HEARD, anycast_heard,                                                                \
-      "Anycast packets left to a server or router that heard them too")
+      "Anycast packets left to a server or router that heard them too")                            \
+    X(DROP_OFF_TREE, drop_off_tree, "A packet for tree branches was tunnelled from off the tree")  \
+    X(DROP_WRONG_CORE, drop_wrong_core, "A data header was sent here as if this were the core")    \
+    X(DROP_DATA_HEADER, drop_data_header, "A data header was malformed")                           \
+    X(DROP_DATA_CHECKSUM, drop_data_checksum, "A data header had a wrong checksum")
 
 enum cbt_counter {
 #define X(NAME, name, help) CBT_COUNT_##NAME,

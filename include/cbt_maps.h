@@ -65,6 +65,7 @@ struct cbt_state {
     __u16 link_hints[CBT_LINK_HINTS];
     __u32 upstream_sets[CBT_FAMILIES]; /* of the upstream link alone, or CBT_EMPTY_SET */
     bool checks_tunnel_sources;
+    bool has_had_neighbours;
     bool has_local_listeners[CBT_FAMILIES]; /* of any group but ff05::2 */
     /* The rest is for the next daemon. */
     __u64 lease_ends_at_microsecond; /* of the monotonic clock */
@@ -84,25 +85,29 @@ struct cbt_link_family {
     struct cbt_ip subnet, netmask;
     bool is_dr;
     bool has_boundary;
-    bool is_upstream; /* its senders in `on_link_*` are then those to refuse */
+    bool is_upstream;  /* its senders in `on_link_*` are then those to refuse */
+    bool is_neighbour; /* it has an entry in `tunnels`, and no device */
 };
 
 struct cbt_link {
-    __u32 ifindex; /* 0 if the entry is unused */
+    __u32 ifindex; /* 0 if the entry is unused, or a neighbour's */
     __u32 mtu;
     __u8 mac[6];
     enum cbt_hook datapath;
     __u8 threshold; /* a packet leaves only if it arrived with a TTL above this */
     struct cbt_link_family families[CBT_FAMILIES];
     char name[CBT_NAME_SIZE];
+    bool is_carrier_only;
+    bool lacks_egress_filter;
 };
 
 struct cbt_set {
     __u16 link_count;
     __u16 first_links[2];
-    /* These two follow the state of the links. The rest is fixed while the set is in use. */
+    /* These three follow the state of the links. The rest is fixed while the set is in use. */
     __u16 devmap;
     __u32 xdp_mtu; /* the smallest MTU, or 0 if a link cannot send XDP frames */
+    bool has_neighbour;
     /* An anycast set has its output as the tree, and the group's other links as foreign. */
     bool is_anycast;
     __u16 anycast_inlet;
@@ -218,6 +223,7 @@ struct cbt_path {
     __u8 next_hop[16];
     bool next_hop_is_ipv6; /* otherwise it is the first four bytes */
     bool is_local;         /* the far end is this router */
+    bool uses_data_header; /* otherwise IP-in-IP */
 };
 
 /* Each CPU has its own, so that packets write nothing that another CPU reads. */
@@ -226,17 +232,18 @@ struct cbt_next_hop_check {
     __u32 path_digest;
 };
 
-struct cbt_core {
+/* To a core or to a neighbour. */
+struct cbt_tunnel {
     struct cbt_path path;
     __u32 core_digest; /* for cbt_hash() */
-    struct cbt_ip core, source;
+    struct cbt_ip remote, source;
 };
 
 /* One value, so that a packet sees a range's old cores or its new ones and never a mixture. */
 struct cbt_range {
     struct cbt_ip hash_mask;
     __u32 core_count;
-    struct cbt_core cores[CBT_MAX_RANGE_CORES]; /* the greatest address first */
+    struct cbt_tunnel cores[CBT_MAX_RANGE_CORES]; /* the greatest address first */
 };
 
 /* Asks the daemon for a Packet Too Big, which quotes all that fits (RFC 4443 section 3.2). */

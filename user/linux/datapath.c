@@ -90,6 +90,16 @@ void datapath_unmap_array(const struct bpf_map *map, void *entries)
     munmap(entries, array_size(map));
 }
 
+void store_words(void *shared, const void *value, size_t size)
+{
+    for (size_t i = 0; i < size / sizeof(uint32_t); i++) {
+        uint32_t word;
+
+        memcpy(&word, (const uint8_t *)value + i * sizeof(word), sizeof(word));
+        __atomic_store_n((uint32_t *)shared + i, word, __ATOMIC_RELEASE);
+    }
+}
+
 int datapath_call(int program_fd, const void *argument, size_t size)
 {
     /* The kernel writes the argument back. */

@@ -64,6 +64,7 @@ int families_prepare(struct cbt_bpf *bpf, const bool skips[FAMILY_COUNT], uint32
         .cores_fd = MAP_FD(datapath, cores_##family),                   \
         .local_fd = MAP_FD(datapath, local_##family),                   \
         .tunnel_sources_fd = MAP_FD(datapath, tunnel_sources_##family), \
+        .neighbours_fd = MAP_FD(datapath, neighbours_##family),         \
         .change_program_fd = PROGRAM_FD(datapath, cbt_change_##family), \
     }
 

@@ -16,15 +16,10 @@ const char *datapath_mode_name(enum datapath_mode mode)
     return mode == DATAPATH_XDP ? "xdp" : "tc";
 }
 
-/* Word by word, so that a packet never reads half of a field. */
-static void write_link(struct datapath *datapath, uint32_t id)
+void link_write(struct datapath *datapath, uint32_t id)
 {
-    uint32_t words[sizeof(struct cbt_link) / sizeof(uint32_t)];
-    uint32_t *shared = &datapath->bpf->bss->links[id].ifindex;
-
-    memcpy(words, &datapath->links[id].entry, sizeof(words));
-    for (size_t i = 0; i < sizeof(words) / sizeof(words[0]); i++)
-        __atomic_store_n(&shared[i], words[i], __ATOMIC_RELEASE);
+    store_words(&datapath->bpf->bss->links[id], &datapath->links[id].entry,
+                sizeof(struct cbt_link));
 }
 
 void stop_xdp_output(struct datapath *datapath, struct attached_link *link)
@@ -34,7 +29,7 @@ void stop_xdp_output(struct datapath *datapath, struct attached_link *link)
     if (link->entry.datapath != CBT_HOOK_XDP)
         return;
     link->entry.datapath = CBT_HOOK_TC;
-    write_link(datapath, id);
+    link_write(datapath, id);
     sets_follow_link(datapath, id, false);
 }
 
@@ -58,8 +53,8 @@ static size_t describe_prefixes(link_id id, enum family family, enum cbt_prefix_
     return used;
 }
 
-static int set_on_link(struct datapath *datapath, link_id id, enum family family,
-                       const struct datapath_link *config)
+int link_set_prefixes(struct datapath *datapath, link_id id, enum family family,
+                      const struct datapath_link *config)
 {
     struct attached_link *link = &datapath->links[id];
     struct cbt_link_family *entry = &link->entry.families[family];
@@ -87,6 +82,19 @@ static int set_on_link(struct datapath *datapath, link_id id, enum family family
 }
 
 /* The device's own all-multicast flag outlives the daemon, unlike a socket's hold on it. */
+static void hear_all_groups(struct datapath *datapath, uint32_t id, bool is_wanted)
+{
+    uint32_t ifindex = datapath->links[id].entry.ifindex;
+    uint8_t *changes = &datapath->bpf->bss->state.changes[id];
+
+    if (is_wanted && set_allmulti(ifindex, true))
+        *changes |= CBT_SET_ALLMULTI;
+    if (!is_wanted && *changes & CBT_SET_ALLMULTI) {
+        set_allmulti(ifindex, false);
+        *changes &= ~CBT_SET_ALLMULTI;
+    }
+}
+
 static int hook_link(struct datapath *datapath, uint32_t id)
 {
     struct attached_link *link = &datapath->links[id];
@@ -96,8 +104,9 @@ static int hook_link(struct datapath *datapath, uint32_t id)
     link->made_qdisc |= *changes & CBT_MADE_QDISC;
     if (link->made_qdisc)
         *changes |= CBT_MADE_QDISC;
-    if (!error && set_allmulti(link->entry.ifindex, true))
-        *changes |= CBT_SET_ALLMULTI;
+    link->entry.lacks_egress_filter = !link->egress_priority;
+    if (!error)
+        hear_all_groups(datapath, id, !link->entry.is_carrier_only);
     return error;
 }
 
@@ -109,7 +118,7 @@ int link_take_over(struct datapath *datapath, link_id id)
     if (error)
         return error;
     link->entry.datapath = choose_xdp(datapath, link, link->kind) ? CBT_HOOK_XDP : CBT_HOOK_TC;
-    write_link(datapath, id);
+    link_write(datapath, id);
     sets_follow_link(datapath, id, false);
     return 0;
 }
@@ -132,6 +141,7 @@ static int start_link(struct datapath *datapath, uint32_t id)
     clear_link_counters(datapath, id);
     datapath->bpf->bss->state.link_hints[ifindex % CBT_LINK_HINTS] = (uint16_t)id;
     link->entry.datapath = CBT_HOOK_TC;
+    link->entry.lacks_egress_filter = datapath_former_ifindex(datapath, (link_id)id) != ifindex;
     return datapath->predecessor ? 0 : hook_link(datapath, id);
 }
 
@@ -166,6 +176,7 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
     entry->ifindex = config->ifindex;
     entry->mtu = config->mtu;
     entry->threshold = config->threshold;
+    entry->is_carrier_only = config->is_carrier_only;
     memcpy(entry->mac, config->mac, sizeof(entry->mac));
     snprintf(entry->name, sizeof(entry->name), "%s", config->name);
     check_chaining(link);
@@ -173,8 +184,8 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
     int error = 0;
 
     for_each_routed_family(family, datapath) {
-        entry->families[family].is_dr = before.families[family].is_dr;
-        error = set_on_link(datapath, id, family, config) ?: error;
+        entry->families[family].is_dr = before.families[family].is_dr && !config->is_carrier_only;
+        error = link_set_prefixes(datapath, id, family, config) ?: error;
     }
     if (error)
         datapath_failed(datapath, error, "store an interface's prefixes");
@@ -184,10 +195,12 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
         datapath_remove_link(datapath, id);
         return error;
     }
+    if (before.is_carrier_only != entry->is_carrier_only && !datapath->predecessor)
+        hear_all_groups(datapath, id, !entry->is_carrier_only);
     snprintf(link->kind, sizeof(link->kind), "%s", config->kind ?: "");
     if (needs_choice && !datapath->predecessor)
         entry->datapath = choose_xdp(datapath, link, config->kind) ? CBT_HOOK_XDP : CBT_HOOK_TC;
-    write_link(datapath, id);
+    link_write(datapath, id);
     if (needs_choice || before.threshold != entry->threshold)
         sets_follow_link(datapath, id, is_new);
     if (before.ifindex && strcmp(before.name, entry->name) != 0)
@@ -195,34 +208,47 @@ int datapath_set_link(struct datapath *datapath, link_id id, const struct datapa
     return error;
 }
 
-void datapath_remove_link(struct datapath *datapath, link_id id)
+static void unhook_link(struct datapath *datapath, link_id id)
 {
     struct attached_link *link = &datapath->links[id];
     uint32_t ifindex = link->entry.ifindex;
 
-    if (!ifindex)
-        return;
+    link->entry.lacks_egress_filter = true;
+    link_write(datapath, id);
     if (link->entry.datapath == CBT_HOOK_XDP) {
         stop_xdp_output(datapath, link);
         detach_xdp(ifindex);
     }
     detach_tc(link);
-    if (datapath->bpf->bss->state.changes[id] & CBT_SET_ALLMULTI)
-        set_allmulti(ifindex, false);
+    hear_all_groups(datapath, id, false);
     datapath->bpf->bss->state.changes[id] = 0;
     bpf_map_delete_elem(MAP_FD(datapath, link_ids), &ifindex);
+}
+
+void datapath_remove_link(struct datapath *datapath, link_id id)
+{
+    struct attached_link *link = &datapath->links[id];
+
+    if (link_is_neighbour(link))
+        neighbour_forget(datapath, id);
+    else if (link->entry.ifindex)
+        unhook_link(datapath, id);
+    else
+        return;
     for_each_routed_family(family, datapath)
         map_rows_replace(&link->on_link[family], datapath->families[family].on_link_fd,
                          LAYOUT_OF(on_link_row), NULL, 0);
     *link = (struct attached_link){0};
     sets_follow_link(datapath, id, true);
-    write_link(datapath, id);
+    link_write(datapath, id);
 }
 
 struct datapath_choice datapath_link_choice(const struct datapath *datapath, link_id id)
 {
     const struct attached_link *link = &datapath->links[id];
 
+    if (link_is_neighbour(link))
+        return neighbour_choice(datapath, id);
     if (!link->entry.ifindex)
         return (struct datapath_choice){DATAPATH_AUTO, "not attached"};
     return (struct datapath_choice){
@@ -233,9 +259,9 @@ int datapath_set_dr(struct datapath *datapath, link_id id, enum family family, b
 {
     struct cbt_link *entry = &datapath->links[id].entry;
 
-    if (!entry->ifindex)
+    if (!entry->ifindex || entry->is_carrier_only)
         return 0;
     entry->families[family].is_dr = is_dr;
-    write_link(datapath, id);
+    link_write(datapath, id);
     return 0;
 }

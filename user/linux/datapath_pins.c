@@ -389,6 +389,30 @@ size_t datapath_former_rows(const struct datapath *datapath, const struct cbt_me
     return datapath->predecessor ? datapath->predecessor->row_count : 0;
 }
 
+bool datapath_former_neighbour(const struct datapath *datapath, link_id id, struct addr *address)
+{
+    const struct predecessor *old = datapath->predecessor;
+
+    for (enum family family = 0; old && family < FAMILY_COUNT; family++) {
+        if (old->globals.links[id].families[family].is_neighbour) {
+            *address = addr_from_wire(family, &old->globals.tunnels[id].remote);
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool is_same_link(const struct datapath *datapath, link_id id)
+{
+    const struct attached_link *link = &datapath->links[id];
+    struct addr former;
+
+    if (datapath_former_neighbour(datapath, id, &former))
+        return link_is_neighbour(link) && addr_equal(&former, &link->neighbour.address);
+    return link->entry.ifindex == datapath_former_ifindex(datapath, id) &&
+           !link->entry.is_carrier_only;
+}
+
 size_t datapath_recall(struct datapath *datapath, const struct cbt_memory **rows)
 {
     struct predecessor *old = datapath->predecessor;
@@ -397,8 +421,7 @@ size_t datapath_recall(struct datapath *datapath, const struct cbt_memory **rows
     for (size_t i = 0; i < old->row_count; i++) {
         link_id id = old->rows[i].key.link;
 
-        if (id >= CBT_MAX_LINKS ||
-            datapath->links[id].entry.ifindex == old->globals.links[id].ifindex)
+        if (id >= CBT_MAX_LINKS || is_same_link(datapath, id))
             old->rows[kept++] = old->rows[i];
     }
     *rows = old->rows;

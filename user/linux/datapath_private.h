@@ -43,7 +43,14 @@ struct attached_link {
     char kind[CBT_NAME_SIZE]; /* kept for the take-over */
     char reason[REASON_SIZE];
     struct map_rows on_link[FAMILY_COUNT];
+    struct datapath_neighbour neighbour; /* as last set, less its boundaries */
 };
+
+static inline bool link_is_neighbour(const struct attached_link *link)
+{
+    return link->entry.families[FAMILY_IPV4].is_neighbour ||
+           link->entry.families[FAMILY_IPV6].is_neighbour;
+}
 
 /* Hands out the numbers below a limit, reusing old ones before it takes new ones. */
 struct numbers {
@@ -61,7 +68,7 @@ struct narrow_path;
 struct family_plane {
     bool is_routed;
     int groups_fd, listeners_fd, on_link_fd, cores_fd, local_fd, tunnel_sources_fd;
-    int change_program_fd;
+    int neighbours_fd, change_program_fd;
     struct interface_set *upstream_set;
     struct map_rows cores, local_addresses, tunnel_sources;
 };
@@ -112,6 +119,8 @@ int datapath_failed(struct datapath *datapath, int error, const char *action);
 /* Maps all of an array into memory. NULL, with errno set, on failure. */
 void *datapath_map_array(const struct bpf_map *map);
 void datapath_unmap_array(const struct bpf_map *map, void *entries);
+/* Writes to a mapped entry word by word, so that a packet never reads half of a field. */
+void store_words(void *shared, const void *value, size_t size);
 /* Runs one of the programs that serve the daemon. */
 int datapath_call(int program_fd, const void *argument, size_t size);
 /* An unloaded copy of the programs that shares the running maps, or NULL with errno set. */
@@ -141,10 +150,21 @@ void shortcut_update(struct datapath *datapath, const struct addr *group, uint32
 uint32_t shortcut_place(const struct addr *group);
 void shortcuts_close(struct datapath *datapath);
 
+/* datapath_neighbours.c */
+/* Stops taking its tunnels. */
+void neighbour_forget(struct datapath *datapath, link_id id);
+struct datapath_choice neighbour_choice(const struct datapath *datapath, link_id id);
+bool neighbours_have_tunnel(const struct datapath *datapath, const struct addr *source,
+                            const struct addr *remote);
+void neighbours_follow_mtus(struct datapath *datapath);
+
 /* datapath_tunnels.c */
+/* Fills in a zeroed tunnel. `number` is its place in `next_hop_checks`. */
+void describe_tunnel(const struct datapath *datapath, const struct datapath_neighbour *far_end,
+                     uint32_t number, struct cbt_tunnel *tunnel);
 /* Takes a router's word for a tunnel's MTU. False if no tunnel has those ends. */
 bool tunnels_learn_mtu(struct datapath *datapath, const struct addr *source,
-                       const struct addr *core, unsigned mtu);
+                       const struct addr *remote, unsigned mtu);
 void tunnels_forget_mtus(struct datapath *datapath, usec_t now);
 void tunnels_close(struct datapath *datapath);
 
@@ -163,6 +183,9 @@ void predecessor_renew(const struct predecessor *old, unsigned milliseconds);
 uint64_t network_namespace_cookie(void);
 
 /* datapath_links.c */
+void link_write(struct datapath *datapath, uint32_t id);
+int link_set_prefixes(struct datapath *datapath, link_id id, enum family family,
+                      const struct datapath_link *config);
 int link_take_over(struct datapath *datapath, link_id id);
 /* Frees the link's memory, and changes nothing in the kernel. */
 void link_release(struct datapath *datapath, link_id id);

@@ -73,6 +73,15 @@ static uint32_t smallest_xdp_mtu(const struct datapath *datapath, const struct l
     return smallest;
 }
 
+static bool has_neighbour(const struct datapath *datapath, const struct linkset *tree)
+{
+    linkset_for_each(link, tree) {
+        if (link_is_neighbour(&datapath->links[link]))
+            return true;
+    }
+    return false;
+}
+
 static int fill_devmap(struct datapath *datapath, int fd, const struct linkset *tree)
 {
     struct bpf_devmap_val output = {.bpf_prog.fd = PROGRAM_FD(datapath, cbt_xdp_copy)};
@@ -125,6 +134,7 @@ static void write_set(struct datapath *datapath, const struct interface_set *set
 
     entry.is_anycast = set->key.is_anycast;
     entry.anycast_inlet = (link_id)set->key.anycast_inlet;
+    entry.has_neighbour = has_neighbour(datapath, &set->key.tree);
     memcpy(entry.tree, &set->key.tree, sizeof(entry.tree));
     memcpy(entry.members_or_foreign, &set->key.members_or_foreign, sizeof(entry.tree));
     linkset_for_each(link, &set->key.tree) {
@@ -214,6 +224,7 @@ void sets_follow_link(struct datapath *datapath, link_id link, bool device_chang
         uint32_t mtu = smallest_xdp_mtu(datapath, &set->key.tree);
 
         __atomic_store_n(&datapath->set_entries[set->number].xdp_mtu, mtu, __ATOMIC_RELEASE);
+        datapath->set_entries[set->number].has_neighbour = has_neighbour(datapath, &set->key.tree);
         if (device_changed || !mtu)
             take_devmap(datapath, set);
         give_devmap(datapath, set);

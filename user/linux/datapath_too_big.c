@@ -11,6 +11,7 @@
 #include <sys/socket.h>
 #include <unistd.h>
 
+#include "cbt_data.h"
 #include "linux/datapath_private.h"
 
 enum {
@@ -49,27 +50,38 @@ static int answer(void *context, void *data, size_t size __attribute__((unused))
     return 0;
 }
 
+/* As much of a tunnelled packet as shows what it carries. */
+struct quote {
+    struct ip6_hdr outer, inner;
+};
+
+static bool carries_multicast(const struct quote *quote)
+{
+    if (quote->outer.ip6_nxt == CBT_IP_PROTOCOL)
+        return cbt_is_data_header((const uint8_t *)&quote->inner);
+    return quote->outer.ip6_nxt == IPPROTO_IPV6 && IN6_IS_ADDR_MULTICAST(&quote->inner.ip6_dst);
+}
+
 /* Returns whether there was a message. */
 static bool hear(struct datapath *datapath)
 {
     struct {
         struct icmp6_hdr header;
-        struct ip6_hdr outer, inner;
+        struct quote quote;
     } message;
     ssize_t size = recv(datapath->too_big->socket, &message, sizeof(message), MSG_DONTWAIT);
 
     if (size != sizeof(message))
         return size >= 0;
 
-    struct addr source = addr_from_wire(FAMILY_IPV6, &message.outer.ip6_src);
-    struct addr core = addr_from_wire(FAMILY_IPV6, &message.outer.ip6_dst);
+    struct addr source = addr_from_wire(FAMILY_IPV6, &message.quote.outer.ip6_src);
+    struct addr remote = addr_from_wire(FAMILY_IPV6, &message.quote.outer.ip6_dst);
     uint32_t mtu = ntohl(message.header.icmp6_mtu);
 
     /* RFC 8201 section 4: one that names less than the minimum is discarded. */
     if (message.header.icmp6_type == ICMP6_PACKET_TOO_BIG && mtu >= CBT_IPV6_MIN_MTU &&
-        message.outer.ip6_nxt == IPPROTO_IPV6 && IN6_IS_ADDR_MULTICAST(&message.inner.ip6_dst) &&
-        addr_family(&core) == FAMILY_IPV6)
-        datapath->too_big->heard += tunnels_learn_mtu(datapath, &source, &core, mtu);
+        carries_multicast(&message.quote) && addr_family(&remote) == FAMILY_IPV6)
+        datapath->too_big->heard += tunnels_learn_mtu(datapath, &source, &remote, mtu);
     return true;
 }
 

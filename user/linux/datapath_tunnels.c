@@ -6,9 +6,9 @@
 /* RFC 8201 section 4. */
 #define LEARNED_MTU_LIFE (600 * SECOND)
 
-/* The way to a core, where a router on it has reported an MTU. */
+/* The way to a tunnel's far end, where a router on it has reported an MTU. */
 struct narrow_path {
-    struct addr core;
+    struct addr remote;
     unsigned mtu;
     usec_t until;
     struct narrow_path *next;
@@ -30,31 +30,50 @@ struct address_row {
 };
 
 static struct narrow_path *find_narrow_path(const struct datapath *datapath,
-                                            const struct addr *core)
+                                            const struct addr *remote)
 {
     struct narrow_path *path = datapath->narrow_paths;
 
-    while (path && !addr_equal(&path->core, core))
+    while (path && !addr_equal(&path->remote, remote))
         path = path->next;
     return path;
 }
 
-static void describe_core(const struct datapath *datapath, const struct datapath_core *core,
-                          struct cbt_core *value)
+void describe_tunnel(const struct datapath *datapath, const struct datapath_neighbour *far_end,
+                     uint32_t number, struct cbt_tunnel *tunnel)
 {
-    const struct narrow_path *narrow = find_narrow_path(datapath, &core->core);
-    struct cbt_path *path = &value->path;
+    const struct narrow_path *narrow = find_narrow_path(datapath, &far_end->address);
+    struct cbt_path *path = &tunnel->path;
 
-    store_address(&value->core, &core->core);
-    value->core_digest = digest_of(&core->core);
-    path->is_local = core->is_local;
-    if (core->is_local || !core->ifindex)
+    store_address(&tunnel->remote, &far_end->address);
+    if (!far_end->ifindex)
         return;
-    store_address(&value->source, &core->source);
-    path->ifindex = core->ifindex;
-    path->mtu = narrow && (!core->mtu || narrow->mtu < core->mtu) ? narrow->mtu : core->mtu;
-    path->next_hop_is_ipv6 = addr_family(&core->next_hop) == FAMILY_IPV6;
-    store_address(path->next_hop, &core->next_hop);
+    store_address(&tunnel->source, &far_end->source);
+    path->ifindex = far_end->ifindex;
+    path->mtu =
+        narrow && (!far_end->mtu || narrow->mtu < far_end->mtu) ? narrow->mtu : far_end->mtu;
+    path->next_hop_is_ipv6 = addr_family(&far_end->next_hop) == FAMILY_IPV6;
+    store_address(path->next_hop, &far_end->next_hop);
+    path->uses_data_header = far_end->encapsulation == ENCAP_CBT;
+    path->digest = datapath_hash(datapath, tunnel, sizeof(*tunnel));
+    path->number = number;
+}
+
+static void describe_core(const struct datapath *datapath, const struct datapath_core *core,
+                          size_t number, struct cbt_tunnel *tunnel)
+{
+    const struct datapath_neighbour far_end = {
+        .address = core->core,
+        .source = core->source,
+        .next_hop = core->next_hop,
+        .ifindex = core->is_local ? 0 : core->ifindex,
+        .mtu = core->mtu,
+        .encapsulation = core->encapsulation,
+    };
+
+    describe_tunnel(datapath, &far_end, number % CBT_MAX_MAPPINGS_IN_USE, tunnel);
+    tunnel->core_digest = digest_of(&core->core);
+    tunnel->path.is_local = core->is_local;
 }
 
 /* Takes the cores of the first range, and returns how many that is. */
@@ -67,14 +86,9 @@ static size_t describe_range(struct datapath *datapath, const struct datapath_co
     store_network(&row->key.prefix, &cores->groups);
     row->value.hash_mask = mask_of(cores->hash_mask_length);
     for (; taken < count && prefix_equal(&cores[taken].groups, &cores->groups); taken++) {
-        if (taken >= CBT_MAX_RANGE_CORES)
-            continue;
-
-        struct cbt_core *value = &row->value.cores[row->value.core_count++];
-
-        describe_core(datapath, &cores[taken], value);
-        value->path.digest = datapath_hash(datapath, value, sizeof(*value));
-        value->path.number = (first_number + taken) % CBT_MAX_MAPPINGS_IN_USE;
+        if (taken < CBT_MAX_RANGE_CORES)
+            describe_core(datapath, &cores[taken], first_number + taken,
+                          &row->value.cores[row->value.core_count++]);
     }
     return taken;
 }
@@ -120,24 +134,30 @@ int datapath_set_cores(struct datapath *datapath, const struct datapath_core *co
 }
 
 static bool has_tunnel(const struct datapath *datapath, const struct addr *source,
-                       const struct addr *core)
+                       const struct addr *remote)
 {
     for (size_t i = 0; i < datapath->core_count; i++) {
         const struct datapath_core *each = &datapath->cores[i];
 
-        if (!each->is_local && addr_equal(&each->core, core) && addr_equal(&each->source, source))
+        if (!each->is_local && addr_equal(&each->core, remote) && addr_equal(&each->source, source))
             return true;
     }
-    return false;
+    return neighbours_have_tunnel(datapath, source, remote);
+}
+
+static void follow_mtus(struct datapath *datapath)
+{
+    write_cores(datapath);
+    neighbours_follow_mtus(datapath);
 }
 
 /* RFC 8201 section 4: a report only ever lowers the MTU. */
 bool tunnels_learn_mtu(struct datapath *datapath, const struct addr *source,
-                       const struct addr *core, unsigned mtu)
+                       const struct addr *remote, unsigned mtu)
 {
-    struct narrow_path *path = find_narrow_path(datapath, core);
+    struct narrow_path *path = find_narrow_path(datapath, remote);
 
-    if (!has_tunnel(datapath, source, core))
+    if (!has_tunnel(datapath, source, remote))
         return false;
     if (path && path->mtu <= mtu)
         return true;
@@ -147,8 +167,8 @@ bool tunnels_learn_mtu(struct datapath *datapath, const struct addr *source,
             return true;
         LL_PREPEND(datapath->narrow_paths, path);
     }
-    *path = (struct narrow_path){*core, mtu, clock_now() + LEARNED_MTU_LIFE, path->next};
-    write_cores(datapath);
+    *path = (struct narrow_path){*remote, mtu, clock_now() + LEARNED_MTU_LIFE, path->next};
+    follow_mtus(datapath);
     return true;
 }
 
@@ -172,7 +192,7 @@ static bool free_narrow_paths(struct datapath *datapath, usec_t now)
 void tunnels_forget_mtus(struct datapath *datapath, usec_t now)
 {
     if (free_narrow_paths(datapath, now))
-        write_cores(datapath);
+        follow_mtus(datapath);
 }
 
 void tunnels_close(struct datapath *datapath)
