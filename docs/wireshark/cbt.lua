@@ -1,4 +1,5 @@
--- A Wireshark dissector for Core Based Trees version 2 (RFC 2189), with cbtd's signature trailer.
+-- A Wireshark dissector for Core Based Trees version 2 (RFC 2189), with cbtd's signature trailer
+-- and the data header of draft-ietf-idmr-cbt-spec-01.
 --
 -- Copy it to ~/.local/lib/wireshark/plugins/, or run: tshark -X lua_script:cbt.lua -r FILE
 --
@@ -6,6 +7,7 @@
 -- reader, and returns false once it has flagged the packet as malformed.
 
 local IP_PROTOCOL, VERSION, HEADER_SIZE = 7, 2, 4
+local DATA_VERSION, DATA_TYPE, DATA_FIXED_SIZE = 1, 0xff, 12
 local TRAILER_SIZE, TRAILER_MARKER = 48, 0xf04d4143
 
 local cbt = Proto("cbt", "Core Based Trees")
@@ -34,6 +36,12 @@ local fields = {
     core_count = ProtoField.uint8("cbt.core_count", "Cores in this fragment"),
     holdtime = ProtoField.uint16("cbt.holdtime", "Holdtime in seconds"),
     priority = ProtoField.uint8("cbt.priority", "Core priority"),
+    data_type = ProtoField.uint8("cbt.data", "Type", base.HEX, {[DATA_TYPE] = "DATA"}),
+    hdr_len = ProtoField.uint8("cbt.hdr_len", "Header length"),
+    protocol = ProtoField.uint8("cbt.protocol", "Protocol"),
+    ttl = ProtoField.uint8("cbt.ttl", "Time to live"),
+    on_tree = ProtoField.bool("cbt.on_tree", "On-tree", 8, nil, 0xf0),
+    flow = ProtoField.uint32("cbt.flow", "Flow identifier", base.HEX),
     auth = ProtoField.none("cbt.auth", "Signature"),
     key_id = ProtoField.uint32("cbt.auth.key_id", "Key ID"),
     sequence = ProtoField.uint64("cbt.auth.sequence", "Sequence number"),
@@ -51,6 +59,7 @@ local problems = {
     version = problem("bad_version", "Version other than 2"),
     type = problem("bad_type", "Unknown message type"),
     addr_len = problem("bad_addr_len", "Address length other than 4 or 16"),
+    hdr_len = problem("bad_hdr_len", "Data header length other than 24 or 60"),
     option = problem("bad_option", "Option overruns the message"),
     list = problem("bad_list", "Group list is not whole addresses"),
     group = problem("bad_group", "Group is not a multicast address"),
@@ -117,6 +126,7 @@ end
 local group_address = address("group", "Group")
 local core = address("core", "Core")
 local origin = address("origin", "Originating router")
+local sender = address("sender", "Packet origin")
 
 -- All zeros stands for every group (section 4.7.1).
 local function group(reader, quietly)
@@ -298,6 +308,15 @@ local function dissect_trailer(reader, range)
     reader.info:append(" (key " .. range(4, 4):uint() .. ")")
 end
 
+local function judge_checksum(reader, range, size, unverified)
+    local status = unverified and 2 or checksum_holds(reader.tvb, size) and 1 or 0
+    reader.tree:add(fields.checksum, range)
+    reader.tree:add(fields.checksum_status, status):set_generated()
+    if status == 0 then
+        flag(reader, "checksum")
+    end
+end
+
 -- Section 7.1. Returns the row of `messages`, if the rest can be read.
 local function dissect_header(reader)
     if left(reader) < HEADER_SIZE then
@@ -305,17 +324,12 @@ local function dissect_header(reader)
     end
     local header, tree = take(reader, HEADER_SIZE), reader.tree
     local message = messages[header:bitfield(4, 4)]
-    local status = reader.cut and 2 or checksum_holds(reader.tvb, reader.size) and 1 or 0
     reader.addr_len = header(1, 1):uint()
     reader.info:set(message and message.name or "Type " .. header:bitfield(4, 4))
     tree:add(fields.version, header(0, 1))
     tree:add(fields.type, header(0, 1))
     tree:add(fields.addr_len, header(1, 1))
-    tree:add(fields.checksum, header(2, 2))
-    tree:add(fields.checksum_status, status):set_generated()
-    if status == 0 then
-        flag(reader, "checksum")
-    end
+    judge_checksum(reader, header(2, 2), reader.size, reader.cut)
     if header:bitfield(0, 4) ~= VERSION then
         return flag(reader, "version")
     end
@@ -325,13 +339,62 @@ local function dissect_header(reader)
     return message or flag(reader, "type")
 end
 
+-- The data header: the draft's Part C, figure 3.
+
+local function is_data(tvb)
+    return tvb:len() >= 2 and tvb:range(0, 1):bitfield(0, 4) == DATA_VERSION
+        and tvb(1, 1):uint() == DATA_TYPE
+end
+
+local function dissect_data(reader, pinfo, root)
+    local tvb, tree = reader.tvb, reader.tree
+    reader.info:set("DATA")
+    if left(reader) < 8 then
+        return flag(reader, "truncated")
+    end
+    local header = take(reader, 8)
+    local size = header(2, 1):uint()
+    reader.addr_len = ({[DATA_FIXED_SIZE + 3 * 4] = 4, [DATA_FIXED_SIZE + 3 * 16] = 16})[size]
+    tree:add(fields.version, header(0, 1))
+    tree:add(fields.data_type, header(1, 1))
+    tree:add(fields.hdr_len, header(2, 1))
+    tree:add(fields.protocol, header(3, 1))
+    judge_checksum(reader, header(4, 2), size, not reader.addr_len or size > reader.size)
+    tree:add(fields.ttl, header(6, 1))
+    tree:add(fields.on_tree, header(7, 1))
+    if not reader.addr_len then
+        return flag(reader, "hdr_len")
+    end
+    local origin_range = group(reader) and core(reader) and sender(reader)
+    if not (origin_range and number(reader, 4, "flow")) then
+        return false
+    end
+    tree:set_len(size)
+    tree:append_text(header(7, 1):bitfield(0, 4) ~= 0 and ", on-tree data" or ", off-tree data")
+    if left(reader) == 0 then
+        return true
+    end
+    -- UDP's checksum covers the packet's own addresses, not the tunnel's.
+    local function value(range)
+        return reader.addr_len == 4 and range:ipv4() or range:ipv6()
+    end
+    pinfo.src, pinfo.dst = value(origin_range), value(tvb(8, reader.addr_len))
+    -- The payload's dissector has reported its own failure by the time that it throws.
+    local next_protocols = DissectorTable.get("ip.proto")
+    pcall(next_protocols.try, next_protocols, header(3, 1):uint(), tvb(size):tvb(), pinfo, root)
+end
+
 function cbt.dissector(tvb, pinfo, root)
     local cut = tvb:len() < tvb:reported_len()
-    local signed = not cut and has_trailer(tvb)
+    local signed = not cut and not is_data(tvb) and has_trailer(tvb)
     local reader = {tvb = tvb, at = 0, size = tvb:len() - (signed and TRAILER_SIZE or 0), cut = cut,
                     tree = root:add(cbt, tvb()), info = pinfo.cols.info}
     pinfo.cols.protocol:set("CBT")
     reader.info:clear()
+    if is_data(tvb) then
+        dissect_data(reader, pinfo, root)
+        return tvb:len()
+    end
     for _, part in ipairs(dissect_header(reader) or {}) do
         if not part(reader) then
             break

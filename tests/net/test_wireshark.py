@@ -7,8 +7,9 @@ import struct
 import subprocess
 import tempfile
 
-from cbtnet import IPV6, wait_equal
-from cbtnet.packets import CBT, Cbt, cbt_message, ip_packet
+from cbtnet import IPV6, check_delivery, measure, wait_equal
+from cbtnet.packets import CBT, UDP, Cbt, cbt_message, ip_packet, udp_datagram, with_checksum
+from cbtnet.traffic import PORT, assert_exact
 from scene import chain, on_tree
 from test_keys import NOBODY, OLD, set_keys
 
@@ -16,17 +17,20 @@ DISSECTOR = pathlib.Path(__file__).parents[2] / "docs/wireshark/cbt.lua"
 LINKTYPE_RAW = 101
 PROBLEMS = ["truncated", "bad_version", "bad_type", "bad_addr_len", "bad_option", "bad_list",
             "bad_group", "bad_checksum"]
-ADDRESSES = ["group", "core", "origin", "bsr", "range"]
+ADDRESSES = ["group", "core", "origin", "bsr", "range", "sender"]
 FIELDS = ["type", "checksum.status", "preference", "group_count", "option.type", "option.value",
           "auth.key_id", "auth.sequence", "auth.mac", "probe", "fragment_tag", "hash_mask_len",
           "bsr_priority", "range.len", "range_count", "core_total", "core_count", "holdtime",
-          "priority", "bad_encoding", *PROBLEMS]
+          "priority", "bad_encoding", *PROBLEMS, "data", "hdr_len", "protocol", "ttl", "on_tree",
+          "bad_hdr_len"]
+PAYLOAD_FIELDS = ["udp.dstport", "udp.checksum.status", "frame.protocols"]
 
 
-def dissect(family, packets, snap_length=65535):
+def dissect(family, packets, snap_length=65535, others=()):
     """For each IP packet, the values of each field that it has. IPv6's lose their final 6."""
     suffix = "6" if family is IPV6 else ""
     names = {f"cbt.{name}{suffix * (name in ADDRESSES)}": name for name in FIELDS + ADDRESSES}
+    names.update(zip(others, others))
     capture = struct.pack("IHHiIII", 0xa1b2c3d4, 2, 4, 0, 0, snap_length, LINKTYPE_RAW)
     for packet in packets:
         kept = packet[:snap_length]
@@ -38,7 +42,7 @@ def dissect(family, packets, snap_length=65535):
         # tshark runs no scripts as root.
         result = subprocess.run(
             [shutil.which("tshark"), "-n", "-X", f"lua_script:{script}", "-r", "-", "-T", "json",
-             "-e_ws.lua.error", *(f"-e{name}" for name in names)],
+             "-oudp.check_checksum:TRUE", "-e_ws.lua.error", *(f"-e{name}" for name in names)],
             input=capture, user=NOBODY, group=NOBODY, cwd=folder, env={"HOME": folder},
             capture_output=True, timeout=60)
     assert result.returncode == 0 and b"Lua" not in result.stderr, result.stderr
@@ -173,3 +177,55 @@ def test_bootstrap_messages_and_probes(family):
         True, True, False, False]
     assert tunnelled["origin"] == [near]
     assert "bad_encoding" in foreign and all("truncated" in row for row in cut)
+
+
+def test_data_header_of_real_daemons(tc_net, family, group):
+    """An outsider's packets reach the core off the tree, and go on to a neighbour on it."""
+    core, edge, far = tc_net.routers("core", "edge", "far")
+    links = [tc_net.link(core, edge), tc_net.link(core, far)]
+    outsider, member = tc_net.host("outsider", edge), tc_net.host("member", far)
+    tc_net.core(core)
+    edge.statements = ["encap cbt"]
+    core.statements = [f"neighbor {far.address} source {core.address} encap cbt"]
+    far.statements = [f"neighbor {core.address} source {far.address} encap cbt"]
+    tc_net.build()
+    # Otherwise the sender leaves UDP's checksum to a NIC.
+    outsider.set_offloads(outsider.link.name, tx=False)
+    tc_net.start()
+    sender, receiver = outsider.sender(group, ttl=9), member.join(group)
+    check_delivery([sender], [receiver], 1)
+    wires = [core.on(link).capture() for link in links]
+    for options in False, True:
+        family.set_options(sender.socket, options)
+        assert_exact(measure([sender], [receiver], 0))
+
+    packets = [packet.header + packet.payload for wire in wires for packet in wire.packets(CBT)]
+    rows = [row for row in dissect(family, packets, others=PAYLOAD_FIELDS) if "data" in row]
+    inner = "ipv6" if family is IPV6 else "ip"
+    assert [row.pop("frame.protocols")[0].split(":cbt:")[1].split(":")[0] for row in rows] == [
+        "udp", inner] * 2
+    assert rows == [
+        {"data": ["0xff"], "hdr_len": [str(12 + 3 * len(family.pack(group)))],
+         "protocol": [str(protocol)], "checksum.status": ["1"], "ttl": [ttl], "on_tree": [flag],
+         "group": [group], "core": [core.address], "sender": [outsider.address],
+         "udp.dstport": [str(PORT)], "udp.checksum.status": ["1"]}
+        for ttl, flag in (("8", "0"), ("7", "1")) for protocol in (UDP, family.tunnel)]
+
+
+def test_malformed_data_headers(family, group):
+    near, far = family.address(0, 1), family.address(0, 2)
+
+    def header(group=group, length=None):
+        addresses = b"".join(map(family.pack, (group, far, near))) + bytes(4)
+        start = bytes([0x10, 0xff, length or 8 + len(addresses), UDP, 0, 0, 9, 0xf0])
+        return with_checksum(start + addresses, 4)
+
+    datagram = udp_datagram(PORT, b"request")
+    sound, *rows = dissect(family, [ip_packet(CBT, near, far, each, 64) for each in [
+        header() + datagram, header(length=28) + datagram, header(group=near) + datagram,
+        header()[:-1] + b"\1" + datagram, header() + datagram[:5],
+        *(header()[:size] for size in range(2, len(header())))]], others=["udp.dstport"])
+
+    assert (sound["checksum.status"], sound["udp.dstport"]) == (["1"], [str(PORT)])
+    assert [[name for name in ["bad_hdr_len", *PROBLEMS] if name in row] for row in rows] == [
+        ["bad_hdr_len"], ["bad_group"], ["bad_checksum"], [], *[["truncated"]] * (len(rows) - 4)]
