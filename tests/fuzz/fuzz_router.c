@@ -165,12 +165,25 @@ static void check_event(void *context, const struct proto_event *event)
     require(event->type < EVENT_TYPE_COUNT && (event->link < LINKS || event->link == LINK_NONE));
 }
 
+/* A group is joined outside exactly while its tree has its root here, and no boundary forbids. */
+static void check_border(const struct world *world, const struct addr *group)
+{
+    struct border_status border;
+    struct group_status status;
+    bool crosses = router_border_status(world->router, world->now, &border) &&
+                   router_group_status(world->router, group, &status) && status.is_core &&
+                   !link_config_bounds(&world->links[border.link], group);
+
+    require(router_joined_upstream(world->router, group) == (crosses ? border.link : LINK_NONE));
+}
+
 static void check_cache(const struct world *world)
 {
     for (unsigned number = 0; number < GROUPS; number++) {
         struct addr group = group_address(number);
         struct group_status status;
 
+        check_border(world, &group);
         if (!world->cached[number])
             continue;
         require(router_group_status(world->router, &group, &status));
@@ -193,7 +206,15 @@ static void set_link(struct world *world, link_id id)
     config->peer = config->kind >= LINK_NON_MULTICAST ? any_host(world, id) : addr_any(family);
     config->mtu = 1500;
     config->preference = (uint8_t)(DEFAULT_PREFERENCE - choose(world, DEFAULT_PREFERENCE));
-    config->passive = choose(world, 8) == 7;
+
+    unsigned use = choose(world, 8);
+
+    config->passive = use >= 6;
+    config->upstream = use == 6 && config->kind != LINK_NEIGHBOUR;
+    config->checks_sources = config->upstream && choose(world, 2);
+    if (config->upstream && choose(world, 2))
+        config->boundaries[config->boundary_count++] =
+            (struct prefix){group_address(choose(world, GROUPS)), address_bits()};
     linkset_add(&world->present, id);
     require(router_set_link(world->router, world->now, id, config) == 0);
 }
@@ -296,6 +317,36 @@ static void receive_membership(struct world *world, link_id id)
     (family == FAMILY_IPV4 ? receive_igmp : receive_mld)(world, id);
 }
 
+/* Of any version, for all groups or one, and perhaps for sources. */
+static void receive_query(struct world *world, link_id id)
+{
+    const struct membership_codec *codec = membership_codec_of(family);
+    struct query query = {.dialect = DIALECT_SOURCES - choose(world, DIALECT_SOURCES),
+                          .group = addr_any(family),
+                          .interval = 100 * SECOND};
+    uint8_t bytes[QUERY_MAX_SIZE + 40 * sizeof(struct addr)] = {0};
+
+    query.max_response = choose(world, 256) * SHORTEST_RESPONSE;
+    query.robustness = choose(world, 8);
+    if (choose(world, 2))
+        query.group = group_address(choose(world, GROUPS));
+
+    size_t size = codec->encode_query(&query, bytes);
+    unsigned sources = query.dialect == DIALECT_SOURCES ? choose(world, 40) : 0;
+
+    bytes[size - 1] |= (uint8_t)sources;
+    while (sources-- > 0) {
+        size += family_addr_size(family);
+        bytes[size - 1] = (uint8_t)choose(world, 64);
+    }
+
+    uint8_t *sealed = with_checksum(bytes, size, 2, size);
+
+    receive(world, id,
+            (struct control_packet){.protocol = CONTROL_MEMBERSHIP, .data = sealed, .size = size});
+    free(sealed);
+}
+
 static void change_route(struct world *world, link_id id)
 {
     static const enum route_kind kinds[] = {ROUTE_VIA, ROUTE_LOCAL, ROUTE_NONE};
@@ -364,9 +415,9 @@ static void check_that_all_state_goes(struct world *world)
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     static void (*const events[])(struct world *, link_id) = {
-        receive_cbt,  receive_cbt,   receive_cbt,    receive_membership,
-        wait_a_while, set_link,      remove_link,    change_route,
-        change_core,  change_member, change_failure, receive_bootstrap,
+        receive_cbt,    receive_cbt,       receive_cbt,   receive_membership, wait_a_while,
+        set_link,       remove_link,       change_route,  change_core,        change_member,
+        change_failure, receive_bootstrap, receive_query,
     };
     struct world world = {
         .input = data, .end = data + (size < LONGEST_INPUT ? size : LONGEST_INPUT), .now = SECOND};

@@ -98,13 +98,16 @@ def send_as(host, source, group, count=10):
 
 def test_traffic_crosses_both_ways_and_the_join_follows_the_tree(net, family, group):
     core, leaf, source, member = chain(net, "core", "leaf")
-    outside = Outside(net, core, leaf)
+    # Its only way to the core is over the outside LAN, so its tunnel comes in by the upstream link.
+    remote = net.router("remote")
+    visitor = net.host("visitor", remote)
+    outside = Outside(net, core, leaf, remote)
     outside.start()
-    inner = [source.sender(group), member.sender(group)]
+    inner = [host.sender(group) for host in (source, member, visitor)]
     outer, listener = outside.host.sender(group), outside.host.join(group)
     wire = outside.capture(core)
 
-    # With no tree, from the core's own link and through a tunnel.
+    # With no tree, from the core's own link and through tunnels.
     check_delivery(inner, [listener])
     assert core.group(group) is None and outside.joined(core) == set()
     assert "upstream-not-joined" in findings(core, group)

@@ -19,6 +19,10 @@ static void on_send(void *context, const struct control_packet *packet)
         routed_carry(node, packet);
         return;
     }
+    if (packet->link == OUTSIDE_LINK) {
+        outside_receive(node, packet);
+        return;
+    }
 
     struct port *port = port_named(node, packet->link);
 
@@ -51,17 +55,21 @@ static int on_set_forwarding(void *context, const struct addr *address,
     struct node *node = context;
     struct world *world = node->world;
     int group = address_group_index(world, address);
+    bool crosses = entry && linkset_has(&entry->tree, OUTSIDE_LINK);
+    struct forwarding inside;
 
     if (group == NO_GROUP) {
         fail(world, NO_GROUP, "R%d set an entry for %s, which nobody uses", node->index,
              addr_text(address).text);
         return 0;
     }
+    entry = outside_strip(node, entry, &inside);
     check_cache_update(node, group, entry);
     if (entry && random_chance(world, world->weather.cache_refusal)) {
         trace(world, group, "R%d cache REFUSED %s", node->index, addr_text(address).text);
         return -ENOMEM;
     }
+    node->crosses[group] = crosses;
     node->installed[group] = entry != NULL;
     node->cache[group] = entry ? *entry : (struct forwarding){.parent = LINK_NONE};
     trace_cache(node, group);
@@ -191,6 +199,7 @@ static void start(struct node *node, bool warm)
         if (port->up)
             add_link(port);
     }
+    outside_attach(node);
     router_routes_changed(node->router, world->now);
     note_deadline(node);
 }
@@ -233,6 +242,7 @@ void node_stop(struct node *node, bool cleanly)
     router_free(node->router);
     node->router = NULL;
     memset(node->installed, 0, sizeof(node->installed));
+    memset(node->crosses, 0, sizeof(node->crosses));
     for_each_in(port, node->ports, node->port_count)
         port->is_dr = false;
     note_deadline(node);

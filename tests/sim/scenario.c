@@ -85,6 +85,7 @@ static void hold_still(struct world *world, const char *name, usec_t duration)
     world->frozen = false;
     if (!world->failed)
         check_converged(world, true);
+    outside_check_joins(world, true);
     world->is_pruned = false;
 }
 
@@ -94,6 +95,10 @@ static void check_round(struct world *world, usec_t settle, usec_t prune)
     if (!world->failed)
         check_converged(world, false);
     await(world, "pruning", prune, check_pruned);
+    /* Without faults the outside hears at once. A lost leave lasts until the membership expires. */
+    await(world, "telling the outside",
+          settle > join_time(&world->intervals) ? settle : world->intervals.last_member,
+          outside_check_joins);
     hold_still(world, "steady", 3 * world->intervals.echo);
     world->frozen = true;
     for (int left = 3; left > 0 && !world->failed; left--)
@@ -246,6 +251,7 @@ static void remove_members(struct world *world)
     /* The last router to quit still repeats itself, and joins for a lost core must time out. */
     await(world, "emptying", leave_time(world) + t->max_rtx * t->holdtime + t->transient_timeout,
           check_stateless);
+    await(world, "leaving outside", t->last_member, outside_check_joins);
 }
 
 /* Mostly the RFC's timers; otherwise all of them shortened alike. */
@@ -312,6 +318,8 @@ bool scenario_run(struct world *world, const struct options *options, uint64_t s
     if (!world->bootstrap && random_chance(world, 35))
         world->anycast_groups = world->ranked ? ~0U : (unsigned)random_bits(world) | 1;
     trace_topology(world);
+    if (seed % 3 == 0)
+        outside_start(world);
     start_routers(world);
     await_bootstrap(world);
     if (world->ranked)

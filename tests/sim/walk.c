@@ -19,14 +19,15 @@ struct copy {
 struct walk {
     struct world *world;
     int group;
-    const struct link *origin;
+    const struct link *origin; /* NULL for a sender outside */
     bool looped, met_multicast;
     unsigned copies[MAX_LINKS];
+    unsigned copies_outside;
     struct copy *pending;
     int pending_count;
 };
 
-static void copy_to_tree(struct walk *walk, const struct node *node, link_id except, int ttl)
+static void copy_inside(struct walk *walk, const struct node *node, link_id except, int ttl)
 {
     const struct forwarding *entry = &node->cache[walk->group];
     struct linkset outputs = forwarding_outputs(entry);
@@ -42,6 +43,29 @@ static void copy_to_tree(struct walk *walk, const struct node *node, link_id exc
         else
             walk->pending[walk->pending_count++] = (struct copy){port->link, port, (uint8_t)ttl};
     }
+}
+
+/* The outside floods, which is the worst that it can do. Anycast is followed inside only. */
+static void copy_outside(struct walk *walk, const struct node *from, int ttl)
+{
+    if (!walk->world->outside.exists || group_is_anycast(walk->world, walk->group))
+        return;
+    walk->copies_outside++;
+    for_each_node(node, walk->world) {
+        if (node == from || !node->crosses[walk->group])
+            continue;
+        if (ttl > 1)
+            copy_inside(walk, node, LINK_NONE, ttl - 1);
+        else
+            walk->looped = true;
+    }
+}
+
+static void copy_to_tree(struct walk *walk, const struct node *node, link_id except, int ttl)
+{
+    copy_inside(walk, node, except, ttl);
+    if (node->crosses[walk->group])
+        copy_outside(walk, node, ttl);
 }
 
 /* The node's entry, if that sends copies anywhere. */
@@ -60,8 +84,12 @@ static void tunnel(struct walk *walk, const struct node *node, int ttl)
     const struct core *core = &world->cores[index];
     bool has_header = node->uses_data_header || group_is_anycast(world, walk->group);
 
-    if (!node->has_mappings || core->node == node || ttl <= 1)
+    if (!node->has_mappings || ttl <= 1)
         return;
+    if (core->node == node) {
+        copy_outside(walk, node, ttl);
+        return;
+    }
     for (int hops = 0; hops < world->node_count && (node = routing_next(node, index)); hops++) {
         const struct forwarding *entry = sending_entry(node, walk->group);
 
@@ -71,6 +99,9 @@ static void tunnel(struct walk *walk, const struct node *node, int ttl)
             copy_to_tree(walk, node, LINK_NONE, ttl - 1);
             return;
         }
+        if (node == core->node && node->router && node->has_mappings &&
+            ranked_core_used(node, walk->group) == index)
+            copy_outside(walk, node, ttl - 1);
     }
 }
 
@@ -102,7 +133,10 @@ static void forward(struct walk *walk, const struct port *port, uint8_t ttl)
 
 static void spread(struct walk *walk)
 {
-    walk->pending[walk->pending_count++] = (struct copy){walk->origin, NULL, PROBE_TTL};
+    if (walk->origin)
+        walk->pending[walk->pending_count++] = (struct copy){walk->origin, NULL, PROBE_TTL};
+    else
+        copy_outside(walk, NULL, PROBE_TTL);
     while (walk->pending_count > 0 && !walk->looped) {
         struct copy copy = walk->pending[--walk->pending_count];
 
@@ -149,8 +183,30 @@ static void check_copies(const struct walk *walk, const struct core *const *owed
         if (walk->copies[i] == 0 && core && owed[i] == core && !is_anycast)
             fail(world, walk->group, "members on L%d get no data from L%d", i, origin);
     }
+
+    /* Without a tree, only its mappings tell a router that it is the core. */
+    bool outside_is_owed = world->outside.exists && core && core->node->has_mappings &&
+                           !is_anycast && world->is_pruned;
+
+    if (walk->copies_outside > 1 || (walk->copies_outside == 0 && outside_is_owed))
+        fail(world, walk->group, "the outside gets %u copies of data from L%d",
+             walk->copies_outside, origin);
     if (is_anycast && world->is_pruned)
         anycast_check_request(world, walk->group, &request);
+}
+
+static void check_from_outside(struct walk *walk, const struct core *const *owed)
+{
+    struct world *world = walk->world;
+
+    spread(walk);
+    if (walk->looped || walk->copies_outside > 1)
+        fail(world, walk->group, "data from outside goes out again");
+    for (int i = 0; walk->copies_outside && i < world->link_count; i++) {
+        if (walk->copies[i] > 1 || (walk->copies[i] == 0 && owed[i]))
+            fail(world, walk->group, "L%d carries %u copies of data from outside", i,
+                 walk->copies[i]);
+    }
 }
 
 void walk_check_delivery(struct world *world, int group)
@@ -169,6 +225,7 @@ void walk_check_delivery(struct world *world, int group)
         spread(&walk);
         check_copies(&walk, owed);
     }
+    check_from_outside(&(struct walk){.world = world, .group = group, .pending = pending}, owed);
 }
 
 /*

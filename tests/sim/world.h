@@ -19,7 +19,8 @@ enum {
     MAX_CORES = 3,
     MAX_GROUPS = 14,
     MAX_PATHS = 4,
-    MAX_MEMORY_ROWS = MAX_NODE_PORTS * (2 + 3 * MAX_GROUPS) + MAX_GROUPS,
+    MAX_MEMORY_ROWS = MAX_NODE_PORTS * (2 + 3 * MAX_GROUPS) + MAX_GROUPS + 1,
+    OUTSIDE_LINK = CBT_MAX_LINKS - 1,
     MAX_PAYLOAD = 320,
     NO_GROUP = -1,
 };
@@ -78,6 +79,8 @@ struct node {
     bool uses_data_header;            /* `encap cbt` */
     bool installed[MAX_GROUPS];
     struct forwarding cache[MAX_GROUPS];
+    bool crosses[MAX_GROUPS]; /* the entry has the upstream link too, which `cache` leaves out */
+    usec_t joined_outside_until[MAX_GROUPS]; /* as the outside sees it */
     struct cbt_memory memory[MAX_MEMORY_ROWS];
     size_t memory_count;
 };
@@ -152,6 +155,9 @@ struct world {
     unsigned anycast_groups; /* a bit for each */
     bool has_cloud;
     bool is_pruned; /* every branch leads to a member */
+    struct {
+        bool exists, is_older;
+    } outside;
     bool multipath;
     bool ranked;
     bool bootstrap;
@@ -256,6 +262,16 @@ struct request {
 void anycast_check_request(struct world *world, int group, const struct request *request);
 /* As check_pruned(). */
 bool anycast_check_choices(struct world *world, bool insist);
+
+/* outside.c */
+void outside_start(struct world *world);
+void outside_attach(const struct node *node);
+void outside_receive(struct node *node, const struct control_packet *packet);
+/* The entry less the upstream link, which may be written to `inside`; NULL if nothing remains. */
+const struct forwarding *outside_strip(const struct node *node, const struct forwarding *entry,
+                                       struct forwarding *inside);
+/* As check_pruned(): a router is joined outside exactly where it is the root of a tree. */
+bool outside_check_joins(struct world *world, bool insist);
 
 /* ranked.c */
 size_t ranked_mappings(const struct node *node, struct core_mapping *mappings);
