@@ -195,14 +195,27 @@ static void check_cache(const struct world *world)
 
 /* Events. */
 
+static void remove_link(struct world *world, link_id id)
+{
+    /* Only a neighbour is sent a farewell. */
+    if (world->links[id].kind != LINK_NEIGHBOUR)
+        linkset_remove(&world->present, id);
+    router_remove_link(world->router, world->now, id);
+    linkset_remove(&world->present, id);
+}
+
 static void set_link(struct world *world, link_id id)
 {
     struct link_config *config = &world->links[id];
+    enum link_kind kind = choose(world, LINK_NEIGHBOUR + 1);
 
+    /* A number passes between a device and a neighbour only by being given up. */
+    if ((kind == LINK_NEIGHBOUR) != (config->kind == LINK_NEIGHBOUR))
+        remove_link(world, id);
     *config =
         (struct link_config){.address = either_address(world, id, OWN_HOST), .on_link_count = 1};
     config->on_link[0] = (struct prefix){host_address(id, 0), address_bits() - 8};
-    config->kind = choose(world, LINK_NEIGHBOUR + 1);
+    config->kind = kind;
     config->peer = config->kind >= LINK_NON_MULTICAST ? any_host(world, id) : addr_any(family);
     config->mtu = 1500;
     config->preference = (uint8_t)(DEFAULT_PREFERENCE - choose(world, DEFAULT_PREFERENCE));
@@ -217,15 +230,6 @@ static void set_link(struct world *world, link_id id)
             (struct prefix){group_address(choose(world, GROUPS)), address_bits()};
     linkset_add(&world->present, id);
     require(router_set_link(world->router, world->now, id, config) == 0);
-}
-
-static void remove_link(struct world *world, link_id id)
-{
-    /* Only a neighbour is sent a farewell. */
-    if (world->links[id].kind != LINK_NEIGHBOUR)
-        linkset_remove(&world->present, id);
-    router_remove_link(world->router, world->now, id);
-    linkset_remove(&world->present, id);
 }
 
 static void receive(struct world *world, link_id id, struct control_packet packet)
