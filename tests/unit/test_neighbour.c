@@ -121,6 +121,43 @@ static void a_neighbour_that_is_removed_is_told(void **state)
     expect_nothing_sent();
 }
 
+static void start_with_an_unanswered_join(void)
+{
+    start_between_neighbours();
+    set_member(HOSTS, "G", true);
+    advance(10 * ECHO_INTERVAL);
+    advance_until(&fixture.sent, ECHO_INTERVAL);
+    forget_output();
+}
+
+static void joins_go_on_at_once_when_a_silent_neighbour_speaks(void **state)
+{
+    (void)state;
+    start_with_an_unanswered_join();
+    unicast_from("parent", "HELLO 255");
+    advance(QUICK_RTX);
+    assert_int_equal(take_sent("parent: JOIN G"), 1);
+    forget_output();
+}
+
+static void a_lost_route_ends_nothing_and_its_return_is_acted_on_at_once(void **state)
+{
+    (void)state;
+    start_between_neighbours();
+    join_for("child");
+    set_member(HOSTS, "G2", true);
+    fixture.links[UP].has_no_route = true;
+    apply_link(UP);
+    advance(SECOND);
+    assert_cache("G", "up=parent down=branch");
+    forget_output();
+    fixture.links[UP].has_no_route = false;
+    apply_link(UP);
+    advance(QUICK_RTX);
+    expect_hellos("parent: HELLO 255");
+    expect_sent("parent: JOIN G2 core me@up", "parent: ECHO");
+}
+
 static bool is_for_the_link(enum cbt_type type, uint8_t ttl)
 {
     uint8_t first = (uint8_t)(0x20 | type);
@@ -149,6 +186,8 @@ int main(void)
         ROUTER_TEST(a_branch_is_made_and_pruned_by_unicast),
         ROUTER_TEST(a_silent_neighbour_expires_alone),
         ROUTER_TEST(a_neighbour_that_is_removed_is_told),
+        ROUTER_TEST(joins_go_on_at_once_when_a_silent_neighbour_speaks),
+        ROUTER_TEST(a_lost_route_ends_nothing_and_its_return_is_acted_on_at_once),
         ROUTER_TEST(a_neighbours_routed_messages_are_told_from_its_keepalives),
     };
 

@@ -103,7 +103,8 @@ static void write_parent(FILE *cell, const json_t *value, const json_t *row)
     if (is_true(row, "is_core"))
         fputs("(core)", cell);
     write_plain(cell, value, row);
-    write_remark(cell, json_object_get(row, "parent_address"), row);
+    if (!json_equal(value, json_object_get(row, "parent_address")))
+        write_remark(cell, json_object_get(row, "parent_address"), row);
 }
 
 static void write_groups(FILE *cell, const json_t *value, const json_t *row)
@@ -147,7 +148,8 @@ static void write_route(FILE *cell, const json_t *value, const json_t *row)
 
         fputs(i ? ", " : "", cell);
         write_plain(cell, json_object_get(path, "interface"), path);
-        write_remark(cell, json_object_get(path, "next_hop"), path);
+        if (!json_equal(json_object_get(path, "interface"), json_object_get(path, "next_hop")))
+            write_remark(cell, json_object_get(path, "next_hop"), path);
     }
 }
 

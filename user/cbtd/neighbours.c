@@ -193,6 +193,7 @@ static bool activate(struct instance *instance, const struct neighbour *neighbou
     config.kind = LINK_NEIGHBOUR;
     config.address = path->source;
     config.peer = neighbour->address;
+    config.has_no_route = !device;
     config.mtu = path->mtu && path->mtu < SAFE_MTU ? path->mtu : SAFE_MTU;
     if (device && device->mtu < config.mtu)
         config.mtu = device->mtu;

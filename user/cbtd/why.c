@@ -38,6 +38,23 @@ static const char *name_of(const struct why *why, link_id link)
     return why->daemon->links.by_id[link]->name;
 }
 
+struct hop_text {
+    char text[PREFIX_TEXT_SIZE + LINK_NAME_SIZE + 8];
+};
+
+/* As in "10.0.0.2 on eth0". */
+static struct hop_text hop_text(const struct why *why, link_id link, const struct addr *router)
+{
+    struct hop_text out;
+
+    if (why->daemon->links.by_id[link]->neighbour)
+        snprintf(out.text, sizeof(out.text), "neighbor %s", name_of(why, link));
+    else
+        snprintf(out.text, sizeof(out.text), "%s on %s", addr_text(router).text,
+                 name_of(why, link));
+    return out;
+}
+
 /* What would make this router route the family, or NULL if it does. */
 static const char *family_remedy(const struct daemon *daemon, enum family family)
 {
@@ -119,7 +136,8 @@ static void explain_join(struct why *why, const struct route *route)
                                  ? route->paths[0]
                                  : (struct route_path){status->parent, status->parent_address};
     const char *interface = name_of(why, path.link);
-    struct addr_text core = addr_text(&status->core), hop = addr_text(&path.next_hop);
+    struct addr_text core = addr_text(&status->core);
+    struct hop_text hop = hop_text(why, path.link, &path.next_hop);
 
     if (status->obstacle == OBSTACLE_BOUNDARY)
         why_say(why, "core-beyond-boundary", interface,
@@ -129,12 +147,11 @@ static void explain_join(struct why *why, const struct route *route)
         why_say(why, "unanswered", interface,
                 "Check that the next router runs cbtd with the same core and keys, and that "
                 "firewalls pass IP protocol 7. Then ask \"cbtctl why\" there.",
-                "Joins for %s towards core %s get no answer from %s on %s.", why->group_text.text,
-                core.text, hop.text, interface);
+                "Joins for %s towards core %s get no answer from %s.", why->group_text.text,
+                core.text, hop.text);
     else
         why_say(why, "joining", interface, "Ask again in a few seconds.",
-                "This router is joining the tree of core %s through %s on %s.", core.text, hop.text,
-                interface);
+                "This router is joining the tree of core %s through %s.", core.text, hop.text);
 }
 
 static bool tunnel_meets_boundary(const struct why *why)
@@ -144,6 +161,16 @@ static bool tunnel_meets_boundary(const struct why *why)
         name ? config_match_interface(why->daemon->config, name) : NULL;
 
     return statement && why_boundary(why, statement);
+}
+
+static const char *tunnel_name(const struct why *why)
+{
+    struct core_choice choice;
+
+    if (why->daemon->config->encapsulation == ENCAP_CBT ||
+        (router_explain_core(why->router, why->group, &choice) && choice.row->is_anycast))
+        return "CBT data header";
+    return addr_family(why->group) == FAMILY_IPV4 ? "IP-in-IP" : "IPv6-in-IPv6";
 }
 
 static void explain_senders(struct why *why, enum route_kind route)
@@ -161,7 +188,7 @@ static void explain_senders(struct why *why, enum route_kind route)
         why_say(why, "tunnelled", interface_towards(why, &why->status.core), NULL,
                 "Packets from senders on links where this router is the DR are tunnelled to core "
                 "%s (%s).",
-                core.text, addr_family(why->group) == FAMILY_IPV4 ? "IP-in-IP" : "IPv6-in-IPv6");
+                core.text, tunnel_name(why));
 }
 
 static void explain_absence(struct why *why)
@@ -246,9 +273,9 @@ static void explain_tree(struct why *why)
     } else {
         linkset_add(&tree, status->parent);
         why_say(why, "on-tree", name_of(why, status->parent), NULL,
-                "This router is on the tree of %s, and reaches core %s through %s on %s.",
+                "This router is on the tree of %s, and reaches core %s through %s.",
                 why->group_text.text, addr_text(&status->core).text,
-                addr_text(&status->parent_address).text, name_of(why, status->parent));
+                hop_text(why, status->parent, &status->parent_address).text);
     }
     if (datapath_group_counters(why->daemon->datapath, why->group, &traffic) < 0) {
         why_say(why, "not-installed", NULL, "See cbtd's log for the kernel's error.",

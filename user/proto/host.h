@@ -55,6 +55,7 @@ struct link_config {
     bool passive;        /* serves hosts, and neither sends nor hears CBT */
     bool upstream;       /* leads outside: see border.h. Implies `passive`, but serves no hosts */
     bool checks_sources; /* upstream: the data plane refuses some senders there */
+    bool has_no_route;   /* to a neighbour, for now */
     bool no_query;       /* never stands as querier */
     bool advertises;     /* announces the router to snooping switches */
     unsigned max_groups; /* with members or child routers here; 0 for no limit of its own */

@@ -203,9 +203,18 @@ static void enforce_boundaries(struct link *link)
     }
 }
 
+/* What was sent to a neighbour with no route is lost, and the next try may be a minute away. */
+static void reconnect(struct link *link)
+{
+    hello_peer_restarted(link);
+    echo_resume(link);
+    cores_retry_through(link);
+}
+
 static int change_link(struct link *link, const struct link_config *config)
 {
     bool restart = changes_identity(&link->config, config);
+    bool is_reconnected = link->config.has_no_route && !config->has_no_route;
 
     if (restart) {
         stop_link(link);
@@ -219,6 +228,8 @@ static int change_link(struct link *link, const struct link_config *config)
     link->config = *config;
     if (restart)
         router_start_link(link);
+    else if (is_reconnected)
+        reconnect(link);
     enforce_boundaries(link);
     return serve_hosts(link->router, link);
 }
@@ -388,6 +399,10 @@ static bool receive_cbt(struct link *link, const struct control_packet *packet)
         return false;
     }
     link->received[arrival.message.type]++;
+    /* Joins have been backing off for as long as the neighbour was silent. */
+    if (link->config.kind == LINK_NEIGHBOUR && arrival.message.type == CBT_HELLO &&
+        addr_is_any(&link->election.peer))
+        cores_retry_through(link);
     hello_router_heard(link, &packet->source);
     receivers[arrival.message.type](&arrival);
     return true;
