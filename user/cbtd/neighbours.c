@@ -341,18 +341,3 @@ void neighbours_free(struct neighbours *neighbours)
         free(neighbour);
     }
 }
-
-/* Until the data plane defines these, a neighbour is reported as failed. */
-__attribute__((weak)) int datapath_set_neighbour(struct datapath *datapath, link_id id,
-                                                 const struct datapath_neighbour *config)
-{
-    (void)datapath, (void)id, (void)config;
-    return -1;
-}
-
-__attribute__((weak)) bool datapath_former_neighbour(const struct datapath *datapath, link_id id,
-                                                     struct addr *address)
-{
-    (void)datapath, (void)id, (void)address;
-    return false;
-}
