@@ -43,6 +43,8 @@ extern struct rig rig;
 
 /* For cmocka: around a program's tests, and around each. */
 int rig_open(void **state);
+/* Each CPU checks a next hop for itself, and a veth's packets arrive on the sender's CPU. */
+int rig_open_on_one_cpu(void **state);
 int rig_close(void **state);
 int rig_start(void **state);
 /* Fails on any frame or count that the test did not expect. */
@@ -126,6 +128,18 @@ void expect_too_big(struct frame offender, unsigned mtu);
 /* The counter has risen by exactly this much since it was last asked about. */
 void expect_count(enum cbt_counter counter, uint64_t rise);
 struct datapath_link_counters link_counters(link_id link);
+
+/* In the hosts' namespace. Its link 0 is h1, and its link 1 is a veth that leads to "member". */
+struct datapath *start_far_router(struct addr own, struct forwarding tree);
+void stop_far_router(struct datapath *router);
+/* As a router beyond link 1 would, about that IPv6 packet from a tunnel. */
+void refuse_as_too_big(struct frame frame, uint32_t mtu);
+
+/* Sets a link that has no Ethernet header, named "bare". Returns its far end. */
+int open_tun(link_id link);
+void write_bare(int tun, struct frame frame);
+/* The next packet with that frame's destination, under that frame's Ethernet header. */
+struct frame read_bare(int tun, struct frame like);
 
 /* A UDP socket of the current namespace that has joined GROUP. */
 int open_listener(const char *interface);

@@ -4,7 +4,6 @@
 #include <arpa/inet.h>
 #include <fcntl.h>
 #include <linux/if_link.h>
-#include <linux/if_tun.h>
 #include <net/if.h>
 #include <net/if_arp.h>
 #include <pthread.h>
@@ -105,41 +104,9 @@ TEST(the_programs_of_a_killed_daemon_are_replaced)
     OK(shell("test $(tc filter show dev r0 ingress | grep -c cbt_tc) = 1"));
 }
 
-static int open_tun(link_id link)
-{
-    struct ifreq request = {.ifr_name = "bare", .ifr_flags = IFF_TUN | IFF_NO_PI};
-    struct datapath_link config = link_config(link);
-
-    OK(shell("test -c /dev/net/tun || modprobe tun"));
-
-    int fd = open("/dev/net/tun", O_RDWR | O_NONBLOCK | O_CLOEXEC);
-
-    OK(ioctl(fd, TUNSETIFF, &request));
-    OK(shell("ip link set bare up"));
-    config.name = "bare";
-    config.kind = "tun";
-    config.ifindex = if_nametoindex("bare");
-    config.hardware_type = ARPHRD_NONE;
-    config.wanted = DATAPATH_AUTO;
-    OK(datapath_set_link(rig.datapath, link, &config));
-    return fd;
-}
-
-static void write_bare(int tun, struct frame frame)
-{
-    assert_int_equal(write(tun, ip_of(&frame), frame.size - ETH_HLEN), frame.size - ETH_HLEN);
-}
-
 static void expect_bare(int tun, struct frame expected)
 {
-    struct frame frame = expected;
-    struct addr group = address(GROUP), destination;
-    ssize_t size;
-
-    EVENTUALLY((size = read(tun, ip_of(&frame), MTU)) > 0 &&
-               (destination = destination_of(&frame), addr_equal(&destination, &group)));
-    frame.size = ETH_HLEN + (size_t)size;
-    assert_same_frame(frame, expected);
+    assert_same_frame(read_bare(tun, expected), expected);
 }
 
 TEST(a_tree_mixes_links_with_and_without_ethernet)

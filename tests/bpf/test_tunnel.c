@@ -3,9 +3,6 @@
 
 #include <arpa/inet.h>
 #include <net/if.h>
-#include <netinet/icmp6.h>
-#include <poll.h>
-#include <sched.h>
 #include <unistd.h>
 
 #define TO_THIS_ROUTER ((struct packet_spec){.source = "192.0.2.1", .destination = "10.0.1.1"})
@@ -232,35 +229,10 @@ static void send_and_receive(int listener, size_t size, bool may_fragment, size_
     close(sender);
 }
 
-/* The far end of link 1 becomes the core, and its tree is a veth that leads to "member". */
 static struct datapath *start_far_core(void)
 {
-    struct forwarding tree = forwarding_of((struct tree_spec){.tree = LINK(1), .is_core = true});
-    struct addr group = address(GROUP), own = address(CORE);
-    struct datapath *core;
-
-    OK(shell("ip link add branch up type veth peer name member && ip link set member up &&"
-             " ip address add 10.0.9.2/24 dev member"));
-    EVENTUALLY(shell("ip link show branch | grep -q 'state UP'") == 0);
-    OK(datapath_open(&(struct datapath_options){.max_groups = 1}, &core));
-    for (link_id link = 0; link < 2; link++) {
-        struct datapath_link config = link_config(link);
-
-        config.name = link ? "branch" : "h1";
-        config.ifindex = if_nametoindex(config.name);
-        OK(datapath_set_link(core, link, &config));
-    }
-    OK(datapath_set_local_addresses(core, &own, 1));
-    OK(datapath_set_group(core, &group, &tree));
-    OK(datapath_renew_lease(core, LEASE_MS));
-    return core;
-}
-
-static void stop_far_core(struct datapath *core)
-{
-    datapath_close(core);
-    OK(shell("ip link delete branch"));
-    discard_frames(1);
+    return start_far_router(address(CORE),
+                            forwarding_of((struct tree_spec){.tree = LINK(1), .is_core = true}));
 }
 
 TEST(datagrams_of_any_size_cross_the_tunnel)
@@ -279,7 +251,7 @@ TEST(datagrams_of_any_size_cross_the_tunnel)
     expect_count(CBT_COUNT_ENCAPSULATED, 1 + 1 + 1 + 3 + 4);
     expect_count(CBT_COUNT_FRAGMENTED, 1 + 1 + 2);
     close(listener);
-    stop_far_core(core);
+    stop_far_router(core);
 }
 
 /* The tunnel leaves 1240 bytes, and the sender will not go below 1280. */
@@ -309,7 +281,7 @@ TEST(a_sender_learns_the_tunnels_mtu_and_the_router_cuts_the_rest)
     expect_count(CBT_COUNT_FRAGMENTED, 2);
     close(sender);
     close(listener);
-    stop_far_core(core);
+    stop_far_router(core);
 }
 
 TEST(a_packet_that_the_tunnel_cannot_take_is_answered)
@@ -322,27 +294,11 @@ TEST(a_packet_that_the_tunnel_cannot_take_is_answered)
     expect_count(CBT_COUNT_DROP_TOO_BIG, 1);
 }
 
-/* As a router beyond link 1 would, about a tunnelled packet to `core`. */
-static void refuse_as_too_big(const char *core, uint32_t mtu)
+static void refuse_tunnel_to(const char *core, uint32_t mtu)
 {
-    struct frame frame = tunnelled(PACKET(.ttl = 8),
-                                   (struct packet_spec){.source = "10.0.1.1", .destination = core});
-    struct icmp6_hdr header = {.icmp6_type = ICMP6_PACKET_TOO_BIG, .icmp6_mtu = htonl(mtu)};
-    struct sockaddr_in6 to = {.sin6_family = AF_INET6, .sin6_addr = ip6_of(&frame)->ip6_src};
-    uint8_t *start = (uint8_t *)ip6_of(&frame) - sizeof(header);
-    ssize_t size = frame.bytes + frame.size - start;
-    struct pollfd work = {datapath_too_big_fd(rig.datapath), POLLIN, 0};
-
-    enter(rig.hosts_namespace);
-
-    int fd = socket(AF_INET6, SOCK_RAW | SOCK_CLOEXEC, IPPROTO_ICMPV6);
-
-    enter(rig.router_namespace);
-    memcpy(start, &header, sizeof(header));
-    assert_int_equal(sendto(fd, start, (size_t)size, 0, (struct sockaddr *)&to, sizeof(to)), size);
-    EVENTUALLY(poll(&work, 1, 0) == 1);
-    datapath_answer_too_big(rig.datapath);
-    close(fd);
+    refuse_as_too_big(tunnelled(PACKET(.ttl = 8),
+                                (struct packet_spec){.source = "10.0.1.1", .destination = core}),
+                      mtu);
 }
 
 TEST(a_narrow_link_further_on_is_learned_and_later_forgotten)
@@ -350,12 +306,12 @@ TEST(a_narrow_link_further_on_is_learned_and_later_forgotten)
     struct frame frame = PACKET(.payload_size = 1401 - 2 * IP_HEADER);
 
     become_dr();
-    refuse_as_too_big("10.9.9.8", 1300);
-    refuse_as_too_big(CORE, CBT_IPV6_MIN_MTU - 1);
+    refuse_tunnel_to("10.9.9.8", 1300);
+    refuse_tunnel_to(CORE, CBT_IPV6_MIN_MTU - 1);
     expect_tunnelled(frame);
 
-    refuse_as_too_big(CORE, 1400);
-    refuse_as_too_big(CORE, 1450);
+    refuse_tunnel_to(CORE, 1400);
+    refuse_tunnel_to(CORE, 1450);
     expect_count(CBT_COUNT_TUNNEL_TOO_BIG, 2);
     datapath_tick(rig.datapath);
     become_dr();
@@ -444,16 +400,6 @@ TEST(a_segmented_buffer_is_measured_by_its_segments)
     discard_frames(2);
 }
 
-/* Each CPU checks a next hop for itself, and a veth's packets arrive on the sender's CPU. */
-static int open_on_one_cpu(void **state)
-{
-    cpu_set_t cpus = {0};
-
-    CPU_SET(sched_getcpu(), &cpus);
-    OK(sched_setaffinity(0, sizeof(cpus), &cpus));
-    return rig_open(state);
-}
-
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -475,5 +421,5 @@ int main(void)
         ON_XDP(xdp_tunnels_through_a_link_local_next_hop),
     };
 
-    return cmocka_run_group_tests(tests, open_on_one_cpu, rig_close);
+    return cmocka_run_group_tests(tests, rig_open_on_one_cpu, rig_close);
 }

@@ -1,0 +1,112 @@
+"""Under the CBT data header, a non-member sender's packets enter at the first on-tree router."""
+import socket
+import struct
+
+import pytest
+
+from cbtnet import check_delivery, measure, wait_equal
+from cbtnet.packets import CBT, checksum
+from cbtnet.traffic import HEADER, PORT, assert_exact, new_burst
+from scene import fragmentable
+
+pytestmark = pytest.mark.full_matrix
+
+UDP_SEGMENT = 103
+
+
+def start(net):
+    for router in net.cbt_routers:
+        router.statements.append("encap cbt")
+    net.start()
+
+
+def taken_in(*routers):
+    return [router.counter("decapsulated") for router in routers]
+
+
+def test_packets_enter_at_the_first_on_tree_router(net, family, group):
+    """outsider - edge - middle - lan - entry - core, with members at the last three."""
+    core, entry, middle, edge = net.routers("core", "entry", "middle", "edge")
+    net.core(core)
+    net.link(core, entry)
+    lan = net.lan("lan", entry, middle)
+    lan.prefer(entry)
+    way_in = net.link(middle, edge)
+    outsider = net.host("outsider", edge)
+    hosts = [net.host("passed", lan), net.host("near", entry), net.host("far", core)]
+    start(net)
+    receivers = [host.join(group) for host in hosts]
+    sender = outsider.sender(group, ttl=10)
+    check_delivery([sender], receivers)
+
+    wire = middle.on(way_in).capture()
+    before = taken_in(middle, entry, core)
+    assert_exact(measure([sender], receivers, 29))
+    assert taken_in(middle, entry, core) == [before[0], before[1] + 30, before[2]]
+    assert [receiver.ttl for receiver in receivers] == [8, 8, 7]
+    assert set(net.tree(group)) == {"core", "entry"}
+    addresses = b"".join(map(family.pack, (group, core.address, outsider.address)))
+    size = 12 + len(addresses)
+    tunnelled = [packet for packet in wire.packets(CBT) if packet.destination == core.address]
+    assert len(tunnelled) == 30
+    for packet in tunnelled:
+        header = packet.payload[:size]
+        assert header[:4] + header[6:] == bytes([0x10, 0xff, size, 17, 9, 0]) + addresses + bytes(4)
+        assert checksum(header) == 0 and len(packet.payload) == size + 8 + sender.size
+
+    for size, options in ((HEADER.size, False), (family.udp_payload(1500), False), (64, True),
+                          (4000, False)):
+        shaped = fragmentable(outsider, group, receivers, size)
+        family.set_options(shaped.socket, options)
+        assert_exact(measure([shaped], receivers))
+        assert {receiver.size for receiver in receivers} == {size}
+
+    # Once the router has left the tree, the same packets go on to the core.
+    receivers.pop(0).leave()
+    receivers.pop(0).leave()
+    wait_equal(lambda: entry.branch(group), None, "the entry's branch")
+    before = taken_in(entry, core)
+    assert_exact(measure([sender], receivers, 9))
+    assert taken_in(entry, core) == [before[0], before[1] + 10]
+
+    # No daemon has seen a data packet, as control or as anything else.
+    for router in net.cbt_routers:
+        counters = router.show("counters")
+        refusals = {name: count for name, count in counters["protocol"].items()
+                    if name.startswith(("bad_", "malformed")) and count}
+        assert not refusals and not counters["datapath"]["drop_control_version"]
+
+
+@pytest.mark.needs_tc
+def test_the_senders_own_lan_gets_no_second_copy(net, group):
+    """The DR's way to the core crosses the sender's LAN, to a router that is on the tree."""
+    core, entry, edge = net.routers("core", "entry", "edge")
+    net.core(core)
+    net.link(core, entry)
+    lan = net.lan("lan", entry, edge)
+    lan.prefer(edge)
+    outsider, beside = net.host("outsider", lan), net.host("beside", lan)
+    hosts = [net.host("near", entry), net.host("far", core)]
+    start(net)
+    sender, receivers = outsider.sender(group), [host.join(group) for host in hosts]
+    check_delivery([sender], receivers)
+    before = entry.counter("decapsulated")
+    assert_exact(measure([sender], receivers, 9))
+    assert entry.counter("decapsulated") == before + 10
+
+    # A buffer of many datagrams goes as IP-in-IP, and so by way of the core.
+    burst, before = new_burst(), core.counter("decapsulated")
+    datagrams = [HEADER.pack(burst, number).ljust(100) for number in range(5)]
+    sender.socket.sendmsg(datagrams, [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", 100))], 0,
+                          (group, PORT))
+    for receiver in receivers:
+        wait_equal(lambda: dict(receiver.copies(burst)), dict.fromkeys(range(5), 1), "the segments")
+    assert core.counter("decapsulated") == before + 5
+
+    # A member there puts the LAN on the tree, and nothing is tunnelled any more.
+    receivers.append(beside.join(group))
+    wait_equal(lambda: entry.branch(group), ("core-entry", {"near", "lan"}), "the entry's branch")
+    check_delivery([sender], receivers)
+    before = edge.counter("encapsulated")
+    assert_exact(measure([sender], receivers))
+    assert edge.counter("encapsulated") == before
