@@ -278,33 +278,57 @@ TEST(a_tree_mixes_links_and_both_kinds_of_neighbour)
     assert_int_equal(link_counters(CBT_PEER).in_by_xdp, by_xdp(1));
 }
 
+/* The packets arrive all at once, and their copies would overflow the kernel's backlog of 1,000. */
+static void send_burst(size_t datagrams, size_t size)
+{
+    static const uint8_t buffer[UINT16_MAX];
+
+    enter(rig.hosts_namespace);
+    OK(shell("ip link set h0 gso_max_segs 1"));
+
+    int sender = open_sender("h0", true, (int)size);
+
+    assert_int_equal(send(sender, buffer, datagrams * size, 0), datagrams * size);
+    close(sender);
+    OK(shell("ip link set h0 gso_max_segs %d", UINT16_MAX));
+    enter(rig.router_namespace);
+}
+
+/* A veth has a backlog of its own, so a tun device carries them. */
 TEST(a_burst_reaches_64_neighbours)
 {
     enum {
         BURST = 20
     };
-    /* So narrow a path needs two fragments in either family. */
-    struct frame frame = PACKET(.payload_size = CBT_IPV6_MIN_MTU - IP_HEADER);
     struct forwarding tree = forwarding_of((struct tree_spec){.tree = LINK(0)});
     struct addr group = address(GROUP);
     unsigned copies[LINKS + MANY] = {0};
+    int tun = open_tun(TUN_LINK);
 
+    OK(shell("ip link set bare txqueuelen %d", 4 * BURST * MANY));
     for (link_id id = LINKS; id < LINKS + MANY; id++) {
         struct datapath_neighbour config = neighbour(id);
 
+        config.ifindex = if_nametoindex("bare");
         config.mtu = CBT_IPV6_MIN_MTU;
         set_neighbour(id, config);
         linkset_add(&tree.tree, id);
     }
     OK(datapath_set_group(rig.datapath, &group, &tree));
-    for (int sent = 0; sent < BURST; sent++)
-        send_frame(0, frame);
+    /* So narrow a path needs two fragments in either family. */
+    send_burst(BURST, CBT_IPV6_MIN_MTU - IP_HEADER - UDP_HEADER);
     for (int received = 0; received < 2 * BURST * MANY; received++) {
-        struct frame copy = receive_frame(1);
+        struct frame copy = {0};
+        struct addr to;
 
-        assert_in_range(destination_of(&copy).bytes[15], LINKS, LINKS + MANY - 1);
-        copies[destination_of(&copy).bytes[15]]++;
+        EVENTUALLY(read(tun, ip_of(&copy), MTU) > 0 && (*protocol_of(&copy) == CBT_IP_PROTOCOL ||
+                                                        *protocol_of(&copy) == TUNNEL_PROTOCOL));
+        to = destination_of(&copy);
+        assert_in_range(to.bytes[15], LINKS, LINKS + MANY - 1);
+        copies[to.bytes[15]]++;
     }
+    datapath_remove_link(rig.datapath, TUN_LINK);
+    close(tun);
     OK(datapath_set_group(rig.datapath, &group, NULL));
     for (link_id id = LINKS; id < LINKS + MANY; id++) {
         assert_int_equal(copies[id], 2 * BURST);

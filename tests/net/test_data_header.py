@@ -71,15 +71,14 @@ def test_packets_enter_at_the_first_on_tree_router(net, family, group):
 
     # No daemon has seen a data packet, as control or as anything else.
     for router in net.cbt_routers:
-        counters = router.show("counters")
-        refusals = {name: count for name, count in counters["protocol"].items()
-                    if name.startswith(("bad_", "malformed")) and count}
-        assert not refusals and not counters["datapath"]["drop_control_version"]
+        refusals = {name: count for name, count in router.counters().items()
+                    if name.startswith(("cbt_", "ip_", "drop_control_"))}
+        assert "cbt_bad_version" in refusals and not any(refusals.values())
 
 
-@pytest.mark.needs_tc
-def test_the_senders_own_lan_gets_no_second_copy(net, group):
+def test_the_senders_own_lan_gets_no_second_copy(tc_net, group):
     """The DR's way to the core crosses the sender's LAN, to a router that is on the tree."""
+    net = tc_net
     core, entry, edge = net.routers("core", "entry", "edge")
     net.core(core)
     net.link(core, entry)

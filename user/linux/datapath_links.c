@@ -104,7 +104,8 @@ static int hook_link(struct datapath *datapath, uint32_t id)
     link->made_qdisc |= *changes & CBT_MADE_QDISC;
     if (link->made_qdisc)
         *changes |= CBT_MADE_QDISC;
-    link->entry.lacks_egress_filter = !link->egress_priority;
+    /* Behind another filter, ours might never see a neighbour's copy. */
+    link->entry.lacks_egress_filter = link->egress_priority != 1;
     if (!error)
         hear_all_groups(datapath, id, !link->entry.is_carrier_only);
     return error;
