@@ -266,6 +266,32 @@ def test_the_border_moves_with_the_core(net, group):
 
 
 @pytest.mark.needs_tc
+def test_the_upstream_link_can_also_carry_a_neighbour(net, group):
+    core, far = net.routers("core", "far")
+    net.core(core)
+    member = net.host("member", far)
+    outside = Outside(net, core, far)
+    here, there = core.on(outside.lan), far.on(outside.lan)
+    core.statements.append(f"neighbor {there.address}")
+    far.statements += [f"neighbor {here.address} reaches {net.family.host_prefix(core.address)}",
+                       "encap cbt"]
+    outside.start()
+    senders, listener = [member.sender(group), outside.host.sender(group)], outside.host.join(group)
+    check_delivery(senders, [listener])
+    receiver = member.join(group)
+    outside.expect(core, group)
+    check_delivery(senders, [listener, receiver])
+    assert net.tree(group) == {"core": (None, {there.address}), "far": (here.address, {"member"})}
+
+    # It becomes an ordinary link, with a member that it could not have had before.
+    del here.options["upstream"]
+    core.statements.append(f"join {net.family.group(2)} interface outside")
+    core.reload()
+    outside.expect(core)
+    wait_until(lambda: (net.family.group(2), "outside") in core.members(), "the new member")
+
+
+@pytest.mark.needs_tc
 def test_anycast_leaves_only_without_a_server_inside(net, group):
     core, source, member = chain(net, "core")
     net.cores[:] = [f"core {core.address} anycast"]

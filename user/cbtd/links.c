@@ -417,7 +417,8 @@ bool links_give_to_router(struct instance *instance, struct link *link, struct l
 
     bool was_active = state->active;
     bool may_have_refused_joins =
-        was_active && (state->config.boundary_count || state->config.max_groups);
+        was_active &&
+        (state->config.boundary_count || state->config.max_groups || state->config.upstream);
 
     /* Set first, as the router may ask for a route through this link before it returns. */
     state->active = true;
