@@ -160,3 +160,30 @@ def test_shared_lan(net, group):
     service.serve(nearby)
     service.expect({inside: [nearby], outside: [nearby]})
     assert all(router.counter("anycast_heard") >= REQUESTS for router in (core, left, right))
+
+
+@pytest.mark.needs_tc
+def test_branches_that_are_neighbours(net, group):
+    """Two sites and an off-tree client hang from the core across a router without CBT."""
+    core, east, west, idle = net.routers("core", "east", "west", "idle")
+    cloud = net.router("cloud", cbt=False)
+    for router in core, east, west, idle:
+        net.link(router, cloud)
+    for site, encapsulation in (east, "ipip"), (west, "cbt"), (idle, "ipip"):
+        for near, far in (core, site), (site, core):
+            near.statements.append(
+                f"neighbor {far.address} source {near.address} encap {encapsulation}")
+    central, eastern, remote = (net.host(f"at-{each}", each) for each in (core, east, idle))
+    first, second = net.host("first", east), net.host("second", west)
+    anycast_core(net, core)
+    net.start()
+    service = Service(group)
+    service.serve(second)
+    service.expect({central: [second], eastern: [second], remote: [second]})
+    service.serve(first)
+    wait_equal(lambda: core.branch(group), (None, {east.address, west.address}), "both sites")
+    service.expect({central: [second], eastern: [first], remote: [second]})
+    assert core.group(group)["anycast_output"] == west.address
+    assert findings(core, group)["anycast"]["interface"] == west.address
+    service.leave(second)
+    service.expect({central: [first], eastern: [first], remote: [first]})

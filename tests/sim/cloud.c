@@ -18,6 +18,16 @@ bool cloud_has_pair(const struct world *world, int a, int b)
     return false;
 }
 
+const struct port *cloud_neighbour_at(const struct node *node, const struct addr *address)
+{
+    for_each_in(port, node->ports, node->carrier ? node->port_count : 0) {
+        if (port->link->kind == LINK_NEIGHBOUR && port->up &&
+            addr_equal(&topology_far_end(port)->address, address))
+            return port;
+    }
+    return NULL;
+}
+
 /* Without a native carrier, the node's first neighbour stands for the interface. */
 void cloud_attach(struct world *world, struct port *port)
 {

@@ -1,7 +1,8 @@
 /*
  * The data plane: follows every copy of a probe packet through the installed cache entries, with
- * the decision that the BPF programs use. A probe starts from every LAN that can have hosts.
+ * the decisions that the BPF programs use. A probe starts from every LAN that can have hosts.
  */
+#include "cbt_data.h"
 #include "world.h"
 
 enum {
@@ -76,6 +77,47 @@ static const struct forwarding *sending_entry(const struct node *node, int group
     return entry && (!entry->is_anycast || entry->output != LINK_NONE) ? entry : NULL;
 }
 
+struct wrapped {
+    enum cbt_wrapping wrapping;
+    const struct node *far_end;
+    const struct addr *core; /* that a data header names */
+    struct addr source;
+    uint8_t ttl;
+};
+
+/* Says whether the packet goes no further as it is. */
+static bool offer_wrapped(struct walk *walk, const struct node *node, const struct wrapped *packet)
+{
+    const struct forwarding *entry = node_tree(node, walk->group);
+    const struct port *neighbour = cloud_neighbour_at(node, &packet->source);
+    const struct cbt_tunnel_arrival arrival = {
+        .wrapping = packet->wrapping,
+        .ends_here = node == packet->far_end,
+        .from_neighbour = neighbour != NULL,
+        .from_branch = neighbour && entry && linkset_has(&entry->tree, neighbour->id),
+        .on_tree = sending_entry(node, walk->group) != NULL,
+        .is_core = (entry && entry->is_core) ||
+                   (node->has_mappings &&
+                    walk->world->cores[ranked_core_used(node, walk->group)].node == node),
+        .names_own_core = entry && addr_equal(&entry->core, packet->core),
+        .source_may_tunnel = true,
+    };
+    enum cbt_tunnel_decision decision = cbt_decide_tunnelled(&arrival);
+
+    if (decision == CBT_TUNNEL_DROP_NO_TREE)
+        copy_outside(walk, node, packet->ttl - 1);
+    if (decision != CBT_TUNNEL_ENTER && decision != CBT_TUNNEL_FROM_BRANCH)
+        return decision != CBT_TUNNEL_LEAVE;
+    if (cbt_decide(&(struct cbt_arrival){.role = CBT_ROLE_BRANCH, .ttl = packet->ttl}) ==
+        CBT_FORWARD)
+        copy_to_tree(walk, node,
+                     neighbour && decision == CBT_TUNNEL_FROM_BRANCH ? neighbour->id : LINK_NONE,
+                     packet->ttl - 1);
+    else
+        walk->looped = true;
+    return true;
+}
+
 /* Follows a non-member's packet along the unicast route, until a router takes it into the tree. */
 static void tunnel(struct walk *walk, const struct node *node, int ttl)
 {
@@ -84,25 +126,29 @@ static void tunnel(struct walk *walk, const struct node *node, int ttl)
     const struct core *core = &world->cores[index];
     bool has_header = node->uses_data_header || group_is_anycast(world, walk->group);
 
-    if (!node->has_mappings || ttl <= 1)
-        return;
-    if (core->node == node) {
+    if (node->has_mappings && core->node == node)
         copy_outside(walk, node, ttl);
+    if (!node->has_mappings || !routing_next(node, index))
         return;
-    }
-    for (int hops = 0; hops < world->node_count && (node = routing_next(node, index)); hops++) {
-        const struct forwarding *entry = sending_entry(node, walk->group);
 
-        if (entry &&
-            (node == core->node ? entry->is_core
-                                : has_header && addr_equal(&entry->core, &core->address))) {
-            copy_to_tree(walk, node, LINK_NONE, ttl - 1);
+    const struct wrapped packet = {has_header ? CBT_HEADER_OFF_TREE : CBT_IP_IN_IP, core->node,
+                                   &core->address, node->routes[index].via[0].out->global,
+                                   (uint8_t)ttl};
+
+    for (int hops = 0; hops < world->node_count && (node = routing_next(node, index)); hops++) {
+        if (node->router && offer_wrapped(walk, node, &packet))
             return;
-        }
-        if (node == core->node && node->router && node->has_mappings &&
-            ranked_core_used(node, walk->group) == index)
-            copy_outside(walk, node, ttl - 1);
     }
+}
+
+static void cross_cloud(struct walk *walk, const struct port *to, const struct copy *copy)
+{
+    const struct node *from = copy->from->node;
+
+    offer_wrapped(walk, to->node,
+                  &(struct wrapped){from->uses_data_header ? CBT_HEADER_ON_TREE : CBT_IP_IN_IP,
+                                    to->node, &from->cache[walk->group].core, copy->from->address,
+                                    copy->ttl});
 }
 
 static void forward(struct walk *walk, const struct port *port, uint8_t ttl)
@@ -144,8 +190,12 @@ static void spread(struct walk *walk)
         for (int i = 0; i < copy.link->port_count; i++) {
             const struct port *port = copy.link->ports[i];
 
-            if (port != copy.from && port_active(port))
+            if (port == copy.from || !port_active(port))
+                continue;
+            if (copy.link->kind != LINK_NEIGHBOUR)
                 forward(walk, port, copy.ttl);
+            else if (copy.from)
+                cross_cloud(walk, port, &copy);
         }
     }
 }

@@ -246,6 +246,8 @@ bool routing_connects(const struct node *from, const struct node *to);
 
 /* cloud.c */
 bool cloud_has_pair(const struct world *world, int a, int b);
+/* The node's port for the neighbour that has this address, or NULL. */
+const struct port *cloud_neighbour_at(const struct node *node, const struct addr *address);
 void cloud_attach(struct world *world, struct port *port);
 void cloud_follow_carrier(const struct port *carrier);
 void cloud_write_reaches(struct world *world);
