@@ -101,6 +101,7 @@ def test_nearest_of_three_servers_answers_and_another_once_it_leaves(net, group)
     assert findings(hub, group)["anycast"]["interface"] == "middle"
     assert "anycast-standby" in findings(hub, group, "hub-leaf")
     assert findings(edge, group)["anycast"]["interface"] is None
+    assert "CBT data header" in findings(edge, group)["tunnelled"]["text"]
 
     service.leave(low)
     expect(top, middle, middle, middle)
