@@ -315,6 +315,16 @@ TEST(fragments_are_cut_again_and_replace_only_whole_ranges)
     assert_cores(0);
 }
 
+TEST(a_fragment_that_comes_round_again_is_not_passed_on)
+{
+    HEAR(.count = 2);
+    forget_sent();
+    HEAR(.count = 2, .same_tag = true);
+    assert_int_equal(bench.sent.messages[1], 0);
+    HEAR(.count = 2);
+    assert_int_equal(bench.sent.messages[1], 1);
+}
+
 TEST(a_worse_bsr_waits_for_the_timeout)
 {
     HEAR(.count = 1);
@@ -472,6 +482,7 @@ int main(void)
         CASE(a_flood_is_taken_once_from_the_way_to_the_bsr),
         CASE(a_restarted_bsr_may_use_a_tag_again),
         CASE(fragments_are_cut_again_and_replace_only_whole_ranges),
+        CASE(a_fragment_that_comes_round_again_is_not_passed_on),
         CASE(a_worse_bsr_waits_for_the_timeout),
         CASE(the_set_outlives_the_bsr_by_one_holdtime),
         CASE(a_successor_keeps_the_set_until_it_has_heard_the_cores),

@@ -300,6 +300,24 @@ static enum proto_counter begin_flood(const struct arrival *arrival,
     return PROTO_OK;
 }
 
+/*
+ * A router that restarts in mid-flood may take the message again from one that had it from this
+ * router. Each is then the other's first neighbour, and they would pass it round.
+ */
+static bool is_new_fragment(struct router *router, const struct cbt_message *message)
+{
+    struct flood *flood = &router->bootstrap.flood;
+    unsigned hash = env_hash(&router->env, message->body, message->body_size);
+
+    for (unsigned i = 0; i < flood->relayed_count; i++) {
+        if (flood->relayed[i] == hash)
+            return false;
+    }
+    if (flood->relayed_count < NOTED_FRAGMENTS)
+        flood->relayed[flood->relayed_count++] = hash;
+    return true;
+}
+
 void bootstrap_receive(const struct arrival *arrival)
 {
     struct link *link = arrival->link;
@@ -324,7 +342,7 @@ void bootstrap_receive(const struct arrival *arrival)
         env->counters[fault]++;
         return;
     }
-    if (!router->bootstrap.flood.is_priming)
+    if (!router->bootstrap.flood.is_priming && is_new_fragment(router, &arrival->message))
         flood_onward(arrival);
     /* A BSR that lists nothing may have restarted. */
     if (reader.at == reader.end)

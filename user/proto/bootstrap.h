@@ -20,7 +20,8 @@ struct link;
 struct routed_arrival;
 
 enum {
-    RECENT_FLOODS = 8
+    RECENT_FLOODS = 8,
+    NOTED_FRAGMENTS = 128,
 };
 
 struct allowance {
@@ -45,7 +46,8 @@ struct flood {
     link_id link;
     struct addr neighbour;
     bool is_priming;
-    struct core_set partial; /* ranges that still lack some cores */
+    unsigned relayed[NOTED_FRAGMENTS], relayed_count; /* hashes of its first fragments */
+    struct core_set partial;                          /* ranges that still lack some cores */
 };
 
 struct bootstrap {
