@@ -51,7 +51,8 @@ def check_datapath(network, needs_tc, real_driver):
         assert router.daemon.process.poll() is None, f"{router} died:\n{router.daemon.log()}"
         for row in router.show("interfaces"):
             interface = router.interfaces.get(row["name"])
-            if interface and row["datapath"] and interface.options["datapath"] != "auto":
+            if (interface and interface.configured and row["datapath"]
+                    and interface.options["datapath"] != "auto"):
                 assert row["datapath"] == network.datapath, row
         for row in router.show("counters")["interfaces"]:
             packets += row["in_packets"]

@@ -1,6 +1,5 @@
 """Trees across networks that carry only unicast."""
 import json
-import signal
 
 import pytest
 
@@ -11,6 +10,7 @@ from cloud import attach, hub_and_spokes, neighbour_row, outside, pair_up, talk,
 from scene import assert_stopped, fragmentable
 from test_floods import RECEIVE_BURST, flood
 from test_manual import TOP, examples
+from test_restart import PATIENT, hand_over, traces
 
 pytestmark = pytest.mark.needs_tc
 
@@ -113,9 +113,58 @@ def test_full_size_packets_and_fragments_arrive(net, family, group):
     check_delivery(senders, receivers, 5)
     full = family.udp_payload(1500)
     for host in hosts:
+        # IPv4 is cut in spite of DF. An IPv6 sender must heed Packet Too Big.
+        if family.routers_fragment:
+            sender = host.sender(group, size=full)
+            family.set_dont_fragment(sender.socket, True)
+            assert_exact(measure([sender], receivers, 5))
         for size in full, 5000:
             assert_exact(measure([fragmentable(host, group, receivers, size)], receivers, 5))
             assert {receiver.size for receiver in receivers} == {size}
+
+
+def test_the_routes_mtu_is_kept_to(tc_net, family, group):
+    cloud, (hub, spoke), hosts = hub_and_spokes(tc_net, "spoke")
+    tc_net.start()
+    senders, receivers = talk(hosts, group)
+    check_delivery(senders, receivers, 5)
+    cloud.ip("link set spoke-cloud mtu 1400")
+    hub.ip(f"route add {family.host_prefix(outside(spoke))} {cloud.on().as_next_hop()} mtu 1400")
+    wait_equal(lambda: neighbour_row(hub, outside(spoke))["mtu"], 1400, "the neighbour's MTU")
+    wire = cloud.on().capture()
+    assert_exact(measure([fragmentable(hosts[0], group, receivers, 1400)], receivers, 5))
+    assert 1392 < max(len(each.header + each.payload) for each in wrapped(wire, family)) <= 1400
+
+
+def test_a_carrier_becomes_a_tree_link_goes_down_and_is_released(net, family, group):
+    hub, spoke, cloud = *net.routers("hub", "spoke"), net.router("cloud", cbt=False)
+    lan = net.lan("lan", hub, cloud)
+    hub.on().configured = False
+    attach(spoke, cloud)
+    pair_up(spoke, hub)
+    net.core(hub)
+    hosts = [net.host("at-hub", hub), net.host("at-spoke", spoke), net.host("beside", lan)]
+    net.start()
+    senders, receivers = talk(hosts, group)
+    check_delivery(senders[:2], receivers[:2], 5)
+    with Stream(senders[0], receivers[:2]):
+        for hub.on().configured in True, False:
+            hub.reload()
+            count = 2 + hub.on().configured
+            check_delivery(senders[1:count], receivers[:count], 5)
+    assert hub.branch(group) == (None, {"at-hub", outside(spoke)})
+    assert "ALLMULTI" not in hub.run("ip", "link", "show", "lan")
+
+    spoke.on().link.cut()
+    wait_state(spoke, outside(hub), "no-route")
+    spoke.on().link.restore()
+    net.reroute()
+    check_delivery(senders[:2], receivers[:2], 5)
+
+    hub.statements = []
+    hub.reload()
+    assert [row["name"] for row in hub.show("interfaces")] == ["at-hub"]
+    assert not traces(hub, "lan")
 
 
 def test_next_hops_and_their_macs_are_followed(net, family, group):
@@ -245,10 +294,13 @@ def test_keys_boundaries_and_thresholds_are_each_neighbours_own(net, family, gro
 
 
 def test_a_warm_restart_loses_nothing(net, group):
-    net.timers.update({"lease": 20, "hello-interval": 30, "echo-interval": 30, "query-interval": 4})
-    _, (hub, left, right), hosts = hub_and_spokes(net, "left", "right")
-    # The hub has to learn that this is the address to speak to `right` from.
+    net.timers.update(PATIENT)
+    cloud, (hub, left, right), hosts = hub_and_spokes(net, "left", "right")
+    # The hub has to learn which address `right` knows it by, and which way its packets come.
     right.statements = [f"neighbor {hub.address}"]
+    back = net.link(hub, cloud, name="back")
+    hub.on(back).configured = False
+    cloud.route(hub, hub, back)
     net.start(hub)
     net.start()
     senders, receivers = talk(hosts, group)
@@ -256,9 +308,8 @@ def test_a_warm_restart_loses_nothing(net, group):
     tree = net.tree(group)
     # The links keep their numbers, whatever the order of the statements.
     hub.statements.reverse()
-    with Stream(senders[0], receivers), Stream(senders[1], receivers):
-        hub.daemon.process.send_signal(signal.SIGUSR2)
-        hub.daemon.wait_exit()
+    with Stream(senders[0], receivers), Stream(senders[2], receivers, interval=0.002):
+        hand_over(hub)
         hub.start()
         left.kill()
         left.start()

@@ -312,7 +312,7 @@ void neighbours_follow_config(struct daemon *daemon)
     }
 }
 
-void neighbours_recall(struct daemon *daemon)
+static void recall_sources(struct daemon *daemon)
 {
     const struct cbt_memory *rows;
     size_t count = datapath_former_rows(daemon->datapath, &rows);
@@ -328,6 +328,22 @@ void neighbours_recall(struct daemon *daemon)
 
         if (neighbour && addr_equal(&heard, &address))
             neighbour->calls_us = memory_addr(&rows[i].value.link.address);
+    }
+}
+
+/* Routes name only the ways out. Whose way in a carrier was is not known, so all share it. */
+static void recall_carrier(struct daemon *daemon, link_id id)
+{
+    for (struct neighbour *each = daemon->neighbours.by_address; each; each = each->hh.next)
+        use_carrier(daemon, each, (int)datapath_former_ifindex(daemon->datapath, id));
+}
+
+void neighbours_recall(struct daemon *daemon)
+{
+    recall_sources(daemon);
+    for (link_id id = 0; id < CBT_MAX_LINKS; id++) {
+        if (datapath_was_carrier(daemon->datapath, id))
+            recall_carrier(daemon, id);
     }
 }
 

@@ -23,7 +23,7 @@ struct neighbours {
 
 /* Adds and removes neighbours to match the configuration. neighbours_refresh() must follow. */
 void neighbours_follow_config(struct daemon *daemon);
-/* In a warm start, goes on speaking to each from the address that it knows. */
+/* In a warm start, keeps the source addresses and the carriers that had been learned. */
 void neighbours_recall(struct daemon *daemon);
 /* Looks up the route to each, and passes on what has changed. */
 void neighbours_refresh(struct daemon *daemon);

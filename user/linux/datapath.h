@@ -40,6 +40,8 @@ bool datapath_is_pinned(const struct datapath *datapath);
 bool datapath_is_taking_over(const struct datapath *datapath);
 /* The device that had this number under the predecessor, or 0. It must get the same one. */
 unsigned datapath_former_ifindex(const struct datapath *datapath, link_id id);
+/* Whether that device only carried neighbours' packets. */
+bool datapath_was_carrier(const struct datapath *datapath, link_id id);
 /* All of the predecessor's rows, until datapath_recall(). None in a cold start. */
 size_t datapath_former_rows(const struct datapath *datapath, const struct cbt_memory **rows);
 /* The predecessor's rows, less those of links that are not set now. Valid until the take-over. */

@@ -383,6 +383,11 @@ unsigned datapath_former_ifindex(const struct datapath *datapath, link_id id)
     return datapath->predecessor ? datapath->predecessor->globals.links[id].ifindex : 0;
 }
 
+bool datapath_was_carrier(const struct datapath *datapath, link_id id)
+{
+    return datapath->predecessor && datapath->predecessor->globals.links[id].is_carrier_only;
+}
+
 size_t datapath_former_rows(const struct datapath *datapath, const struct cbt_memory **rows)
 {
     *rows = datapath->predecessor ? datapath->predecessor->rows : NULL;
