@@ -158,6 +158,19 @@ static void a_lost_route_ends_nothing_and_its_return_is_acted_on_at_once(void **
     expect_sent("parent: JOIN G2 core me@up", "parent: ECHO");
 }
 
+static void only_256_joins_wait_at_a_neighbour(void **state)
+{
+    (void)state;
+    start_between_neighbours();
+    for (unsigned number = 0; number < 300; number++)
+        set_member(HOSTS, numbered_group(number).text, true);
+    advance(QUICK_RTX);
+    assert_int_equal(take_sent("parent: JOIN"), 256);
+    advance(SECOND);
+    assert_int_equal(take_sent("parent: JOIN"), 44);
+    forget_output();
+}
+
 static bool is_for_the_link(enum cbt_type type, uint8_t ttl)
 {
     uint8_t first = (uint8_t)(0x20 | type);
@@ -188,6 +201,7 @@ int main(void)
         ROUTER_TEST(a_neighbour_that_is_removed_is_told),
         ROUTER_TEST(joins_go_on_at_once_when_a_silent_neighbour_speaks),
         ROUTER_TEST(a_lost_route_ends_nothing_and_its_return_is_acted_on_at_once),
+        ROUTER_TEST(only_256_joins_wait_at_a_neighbour),
         ROUTER_TEST(a_neighbours_routed_messages_are_told_from_its_keepalives),
     };
 

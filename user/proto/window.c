@@ -3,9 +3,14 @@
 #include "proto/group.h"
 
 /* Keepalives wait behind the joins at a neighbour, so short timers need a small window. */
-static unsigned window_size(const struct env *env)
+static unsigned window_size(const struct link *link)
 {
-    return (unsigned)earlier(JOIN_WINDOW, env->intervals.holdtime / MILLISECOND);
+    unsigned size =
+        (unsigned)earlier(JOIN_WINDOW, link->router->env.intervals.holdtime / MILLISECOND);
+
+    /* A hub holds the joins of all its neighbours at once. */
+    return link->config.kind == LINK_NEIGHBOUR ? (size + NEIGHBOUR_SHARE - 1) / NEIGHBOUR_SHARE
+                                               : size;
 }
 
 void window_forget(struct router *router, struct group *group)
@@ -30,7 +35,7 @@ static void beat_due(struct env *env, struct timer *timer)
 {
     struct link *link = container_of(timer, struct link, window.beat);
     struct join_window *window = &link->window;
-    unsigned size = window_size(env);
+    unsigned size = window_size(link);
     unsigned shortfall = size > window->answered ? size - window->answered : 0;
 
     window->unanswered = window->unanswered > shortfall ? window->unanswered - shortfall : 0;
@@ -47,7 +52,7 @@ bool window_admit(struct link *link, struct group *group)
     struct join_window *window = &link->window;
 
     timer_hasten(env, &window->beat, beat(env), beat_due);
-    if (window->unanswered < window_size(env)) {
+    if (window->unanswered < window_size(link)) {
         window->unanswered++;
         return true;
     }

@@ -12,7 +12,8 @@
 #include "proto/state.h"
 
 enum {
-    JOIN_WINDOW = 2048
+    JOIN_WINDOW = 2048,
+    NEIGHBOUR_SHARE = 8, /* a neighbour's link has this fraction of it */
 };
 
 /* Says whether a waiting group may join now. If not it is held, and made due in its turn. */
