@@ -288,6 +288,14 @@ static void add_neighbour(struct daemon *daemon, const struct addr *address)
     }
 }
 
+static void remove_neighbour(struct daemon *daemon, struct neighbour *neighbour)
+{
+    drop_link(daemon, neighbour, "has no neighbor statement");
+    sockets_set_allowance(daemon->sockets, &neighbour->address, false);
+    HASH_DEL(daemon->neighbours.by_address, neighbour);
+    free(neighbour);
+}
+
 void neighbours_follow_config(struct daemon *daemon)
 {
     const struct config *config = daemon->config;
@@ -296,12 +304,8 @@ void neighbours_follow_config(struct daemon *daemon)
 
     HASH_ITER(hh, daemon->neighbours.by_address, neighbour, next) {
         neighbour->is_installed = false;
-        if (config_find_neighbour(config, &neighbour->address))
-            continue;
-        drop_link(daemon, neighbour, "has no neighbor statement");
-        sockets_set_allowance(daemon->sockets, &neighbour->address, false);
-        HASH_DEL(daemon->neighbours.by_address, neighbour);
-        free(neighbour);
+        if (!config_find_neighbour(config, &neighbour->address))
+            remove_neighbour(daemon, neighbour);
     }
     for (size_t i = 0; i < config->neighbour_count; i++) {
         const struct addr *address = &config->neighbours[i].address;
