@@ -18,12 +18,10 @@
 #define OFF_TREE ((struct wrapping){ENCAP_CBT, .is_on_tree = false})
 #define IP_IN_IP ((struct wrapping){ENCAP_IPIP, .is_on_tree = true})
 
-enum {
-    IPIP_PEER = LINKS,
-    CBT_PEER,
-    MANY = 64,
-    TUN_LINK = LINKS + MANY,
-};
+#define IPIP_PEER LINKS
+#define CBT_PEER (LINKS + 1)
+#define MANY 64
+#define TUN_LINK (LINKS + MANY)
 
 struct wrapping {
     enum encapsulation encapsulation;
@@ -64,7 +62,7 @@ static void set_neighbour(link_id id, struct datapath_neighbour config)
 /* Every test has two, whatever the last one did to them. */
 static void meet_neighbours(void)
 {
-    for (link_id id = IPIP_PEER; id <= CBT_PEER; id++) {
+    for (unsigned id = IPIP_PEER; id <= CBT_PEER; id++) {
         datapath_remove_link(rig.datapath, id);
         set_neighbour(id, neighbour(id));
     }
@@ -207,7 +205,7 @@ TEST(one_neighbour_is_served_both_ways)
     const size_t count = sizeof(frames) / sizeof(frames[0]);
 
     meet_neighbours();
-    for (link_id id = IPIP_PEER; id <= CBT_PEER; id++) {
+    for (unsigned id = IPIP_PEER; id <= CBT_PEER; id++) {
         SET_TREE(.tree = LINK(0) | LINK(id));
         /* TC has the next hop resolved, and XDP takes over. */
         send_frame(0, frames[0]);
@@ -256,7 +254,7 @@ TEST(a_tree_mixes_links_and_both_kinds_of_neighbour)
     expect_copies(0, frame, LINK(2));
     expect_at_peer(IPIP_PEER, frame);
     expect_at_peer(CBT_PEER, frame);
-    for (link_id from = IPIP_PEER; from <= CBT_PEER; from++) {
+    for (unsigned from = IPIP_PEER; from <= CBT_PEER; from++) {
         send_frame(0, from_peer(from, with_options));
         expect_frame(0, forwarded(with_options, 0));
         expect_frame(2, forwarded(with_options, 2));
@@ -306,7 +304,7 @@ TEST(a_burst_reaches_64_neighbours)
     int tun = open_tun(TUN_LINK);
 
     OK(shell("ip link set bare txqueuelen %d", 4 * BURST * MANY));
-    for (link_id id = LINKS; id < LINKS + MANY; id++) {
+    for (unsigned id = LINKS; id < LINKS + MANY; id++) {
         struct datapath_neighbour config = neighbour(id);
 
         config.ifindex = if_nametoindex("bare");
@@ -330,7 +328,7 @@ TEST(a_burst_reaches_64_neighbours)
     datapath_remove_link(rig.datapath, TUN_LINK);
     close(tun);
     OK(datapath_set_group(rig.datapath, &group, NULL));
-    for (link_id id = LINKS; id < LINKS + MANY; id++) {
+    for (unsigned id = LINKS; id < LINKS + MANY; id++) {
         assert_int_equal(copies[id], 2 * BURST);
         assert_int_equal(link_counters(id).out.packets, BURST);
         datapath_remove_link(rig.datapath, id);
@@ -361,6 +359,22 @@ TEST(only_a_branch_may_send_on_the_tree)
     SET_TREE(.tree = LINK(2) | LINK(IPIP_PEER));
     datapath_remove_link(rig.datapath, IPIP_PEER);
     expect_passed_up(from_peer(IPIP_PEER, frame));
+}
+
+TEST(an_anycast_packet_goes_from_one_neighbour_to_the_output_alone)
+{
+    struct forwarding tree =
+        forwarding_of((struct tree_spec){.tree = LINK(2) | LINK(IPIP_PEER) | LINK(CBT_PEER)});
+    struct addr group = address(GROUP);
+
+    meet_neighbours();
+    tree.is_anycast = true;
+    tree.parent = tree.inlet = CBT_PEER;
+    tree.output = IPIP_PEER;
+    OK(datapath_set_group(rig.datapath, &group, &tree));
+    send_frame(0, from_peer(CBT_PEER, PACKET(.option_bytes = 8)));
+    expect_at_peer(IPIP_PEER, PACKET(.option_bytes = 8));
+    expect_consumed(from_peer(IPIP_PEER, PACKET(.ttl = 8)), CBT_COUNT_DROP_NO_OUTPUT);
 }
 
 TEST(malformed_headers_are_counted)
@@ -648,6 +662,7 @@ int main(void)
         ON(the_traffic_class_travels_in_the_outer_header),                         \
         ON(a_tree_mixes_links_and_both_kinds_of_neighbour),                        \
         ON(only_a_branch_may_send_on_the_tree), ON(malformed_headers_are_counted), \
+        ON(an_anycast_packet_goes_from_one_neighbour_to_the_output_alone),         \
         ON(an_off_tree_dr_sends_the_header_to_the_core),                           \
         ON(the_first_on_tree_router_takes_a_non_members_packet),                   \
         ON(scopes_hold_for_neighbours_and_their_carrier),                          \

@@ -1,12 +1,13 @@
-"""Under the CBT data header, a non-member sender's packets enter at the first on-tree router."""
+"""The CBT data header: where non-member senders enter the tree, and relaying between neighbours."""
 import socket
 import struct
 
 import pytest
 
 from cbtnet import check_delivery, measure, wait_equal
-from cbtnet.packets import CBT, checksum
+from cbtnet.packets import CBT, UDP_HEADER_SIZE, checksum
 from cbtnet.traffic import HEADER, PORT, assert_exact, new_burst
+from cloud import attach, pair_up, talk
 from scene import fragmentable
 
 pytestmark = pytest.mark.full_matrix
@@ -22,6 +23,15 @@ def start(net):
 
 def taken_in(*routers):
     return [router.counter("decapsulated") for router in routers]
+
+
+def assert_segments_arrive(sender, receivers):
+    burst = new_burst()
+    datagrams = [HEADER.pack(burst, number).ljust(100) for number in range(5)]
+    sender.socket.sendmsg(datagrams, [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", 100))], 0,
+                          (sender.group, PORT))
+    for receiver in receivers:
+        wait_equal(lambda: dict(receiver.copies(burst)), dict.fromkeys(range(5), 1), "the segments")
 
 
 def test_packets_enter_at_the_first_on_tree_router(net, family, group):
@@ -94,12 +104,8 @@ def test_the_senders_own_lan_gets_no_second_copy(tc_net, group):
     assert entry.counter("decapsulated") == before + 10
 
     # A buffer of many datagrams goes as IP-in-IP, and so by way of the core.
-    burst, before = new_burst(), core.counter("decapsulated")
-    datagrams = [HEADER.pack(burst, number).ljust(100) for number in range(5)]
-    sender.socket.sendmsg(datagrams, [(socket.IPPROTO_UDP, UDP_SEGMENT, struct.pack("H", 100))], 0,
-                          (group, PORT))
-    for receiver in receivers:
-        wait_equal(lambda: dict(receiver.copies(burst)), dict.fromkeys(range(5), 1), "the segments")
+    before = core.counter("decapsulated")
+    assert_segments_arrive(sender, receivers)
     assert core.counter("decapsulated") == before + 5
 
     # A member there puts the LAN on the tree, and nothing is tunnelled any more.
@@ -109,3 +115,22 @@ def test_the_senders_own_lan_gets_no_second_copy(tc_net, group):
     before = edge.counter("encapsulated")
     assert_exact(measure([sender], receivers))
     assert edge.counter("encapsulated") == before
+
+
+def test_a_hub_rewraps_what_was_left_to_offload(tc_net, family, group):
+    """Packets come in IP-in-IP, and leave under the header, which has less room."""
+    hub, left, right = routers = tc_net.routers("hub", "left", "right")
+    cloud = tc_net.router("cloud", cbt=False)
+    for router in routers:
+        attach(router, cloud)
+    pair_up(left, hub, up="encap ipip")
+    pair_up(right, hub, down="encap cbt")
+    tc_net.core(hub)
+    hosts = [tc_net.host(f"at-{router}", router) for router in routers]
+    tc_net.start()
+    senders, receivers = talk(hosts, group)
+    check_delivery(senders, receivers, 5)
+    assert_segments_arrive(senders[1], receivers)
+    fills_ip_in_ip = 2 * family.udp_payload(1500) - 1500 + UDP_HEADER_SIZE
+    for size in HEADER.size, fills_ip_in_ip, 4000:
+        assert_exact(measure([fragmentable(hosts[1], group, receivers, size)], receivers, 5))
