@@ -9,7 +9,7 @@
 /* Either `tree` or `foreign` has a link. The router is on the tree if `tree` has. */
 struct forwarding {
     struct addr core; /* unspecified when `tree` is empty */
-    bool is_core;     /* tunnelled packets are taken only here */
+    bool is_core;     /* non-member senders' IP-in-IP is taken only here */
     link_id parent;   /* LINK_NONE at the core and off the tree */
     struct linkset tree;
     struct linkset members_only; /* the part of `tree` with neither parent nor child routers */
