@@ -276,7 +276,7 @@ TEST(a_tree_mixes_links_and_both_kinds_of_neighbour)
     assert_int_equal(link_counters(CBT_PEER).in_by_xdp, by_xdp(1));
 }
 
-/* The packets arrive all at once, and their copies would overflow the kernel's backlog of 1,000. */
+/* The packets arrive all at once, and their copies would overflow a default backlog of 1,000. */
 static void send_burst(size_t datagrams, size_t size)
 {
     static const uint8_t buffer[UINT16_MAX];
