@@ -59,7 +59,7 @@ static void print_usage(void)
     }
     puts("\n"
          "  -s SOCKET        the daemon's socket (default " CONTROL_DEFAULT_SOCKET ")\n"
-         "  --pin-dir DIR    for detach: the daemon's pin folder, if not the default\n"
+         "  --pin-dir DIR    for detach: the daemon's pin directory, if not the default\n"
          "  -j, --json       print JSON, for scripts\n"
          "  -h, --help       show this text\n"
          "  --version        show the version");

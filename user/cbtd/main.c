@@ -18,7 +18,7 @@ enum {
 
 static const char usage[] =
     "Usage: cbtd [-c FILE] [-s SOCKET] [--pin-dir DIR] [-e STATEMENT]... [--check] [-v]\n"
-    "            [--user NAME]\n"
+    "            [--user NAME] [--detach]\n"
     "Route IPv4 and IPv6 multicast over Core Based Trees (RFC 2189).\n"
     "\n"
     "  -c FILE        read this configuration (default " DEFAULT_CONFIG ", or none with -e)\n"

@@ -1,7 +1,7 @@
 /*
  * A group's place on its tree: idle, waiting, pending or on the tree (RFC 2189 sections 3 and 4.2).
  *
- * Joins follow from state, not from IGMP reports: while a group has members that this router
+ * Joins follow from state, not from hosts' reports: while a group has members that this router
  * serves, it keeps trying, with back-off. A router never changes parent while it has a subtree;
  * it tears the subtree down first, which is what keeps the tree free of loops.
  */
