@@ -13,7 +13,7 @@ bool router_is_routed(const struct control_packet *packet)
 
     unsigned type = packet->data[0] & 0x0fU;
 
-    /* Keepalives between neighbours have a TTL of 1 (section 4.5). */
+    /* Keepalives between routers on one link have a TTL of 1 (section 4.5). */
     if (type == CBT_ECHO_REQUEST || type == CBT_ECHO_REPLY)
         return packet->ttl > 1;
     return type == CBT_CANDIDATE_CORE_ADVERTISEMENT;
