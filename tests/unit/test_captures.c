@@ -1,7 +1,6 @@
 /*
  * IGMP and MLD from other vendors' hosts and routers. The captures are not part of the project:
- * they are read from $CBTD_CAPTURES, or else ../shared/captures, and the tests skip where that is
- * absent.
+ * they are read from $CBTD_CAPTURES, and the tests skip where that is unset.
  */
 #include <limits.h>
 #include <net/ethernet.h>
@@ -9,7 +8,6 @@
 #include <netinet/ip6.h>
 #include <pcap/pcap.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "proto/igmp.h"
 #include "proto/mld.h"
@@ -92,14 +90,13 @@ static void describe_frame(u_char *context, const struct pcap_pkthdr *header, co
 
 static void read_capture(const char *name)
 {
-    const char *chosen = getenv("CBTD_CAPTURES");
-    const char *folder = chosen ? chosen : "../shared/captures";
+    const char *folder = getenv("CBTD_CAPTURES");
     char path[PATH_MAX];
     char error[PCAP_ERRBUF_SIZE];
     struct bpf_program filter;
 
-    if (access(folder, F_OK) != 0) {
-        print_message("no captures in %s; set CBTD_CAPTURES to their folder\n", folder);
+    if (!folder) {
+        print_message("no captures; set CBTD_CAPTURES to their folder\n");
         skip();
     }
     snprintf(path, sizeof(path), "%s/%s", folder, name);
