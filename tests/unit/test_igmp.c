@@ -85,7 +85,12 @@ static void general_queries_of_each_version_match_their_figures(void **state)
 
 static void a_specific_query_carries_its_group_and_flag(void **state)
 {
-    struct query query = {DIALECT_SOURCES, ip("239.1.1.1"), SECOND, true, 7, 60 * SECOND, 0};
+    struct query query = {.dialect = DIALECT_SOURCES,
+                          .group = ip("239.1.1.1"),
+                          .max_response = SECOND,
+                          .suppress = true,
+                          .robustness = 7,
+                          .interval = 60 * SECOND};
     struct bytes bytes;
 
     (void)state;
