@@ -68,16 +68,13 @@ def test_ten_thousand_groups(net, scene, family):
     core, parent, leaf, source, member = chain(net, "core", "parent", "leaf", mtu=MTU)
     link = net.links["parent-leaf"]
     scene.start()
-    # Under loss, each part of a long echo reply may miss every retry, and its groups then rejoin.
-    # IPv6 needs four times the parts, so that it would seldom have all groups on the tree at once.
-    count = GROUPS if scene.lossless else GROUPS * 32 // family.host_length
-    groups = [family.group(number) for number in range(1, count + 1)]
+    groups = [family.group(number) for number in range(1, GROUPS + 1)]
     sender, receiver = source.sender(groups[0]).socket, member.udp_socket(RECEIVE_BUFFER)
     receiver.bind((family.any, PORT))
     member.join_many(groups)
 
     def all_delivered():
-        wait_equal(lambda: on_tree(leaf), count, "the leaf's groups", PATIENCE)
+        wait_equal(lambda: on_tree(leaf), GROUPS, "the leaf's groups", PATIENCE)
         faults = faults_in_one_round(sender, receiver, groups)
         assert not faults, f"{len(faults)} groups are wrong, as {next(iter(faults.items()))}"
         return True

@@ -158,6 +158,22 @@ static void a_reply_may_come_in_parts(void **state)
     expect_sent_after(ECHO_INTERVAL, "up: ECHO");
 }
 
+static void a_missing_part_is_asked_for_until_it_expires(void **state)
+{
+    (void)state;
+    fixture.links[UP].kind = LINK_POINT_TO_POINT;
+    start_as_leaf();
+    join_second_group("parent");
+    expect_sent_after(ECHO_INTERVAL, "up: ECHO");
+    for (usec_t at = ECHO_INTERVAL + RTX_INTERVAL; at < GROUP_EXPIRE_TIME; at += RTX_INTERVAL) {
+        multicast_from("parent", "REPLY G");
+        expect_sent_after(RTX_INTERVAL, "up: ECHO");
+    }
+    multicast_from("parent", "REPLY G2");
+    expect_silence_for(2 * RTX_INTERVAL);
+    assert_true(is_on_tree("G2"));
+}
+
 static void only_the_groups_own_parent_refreshes_it(void **state)
 {
     (void)state;
@@ -289,6 +305,7 @@ int main(void)
         ROUTER_TEST(members_rejoin_promptly_after_their_parent_expires),
         ROUTER_TEST(a_group_that_replies_leave_out_expires_alone),
         ROUTER_TEST(a_reply_may_come_in_parts),
+        ROUTER_TEST(a_missing_part_is_asked_for_until_it_expires),
         ROUTER_TEST(only_the_groups_own_parent_refreshes_it),
         ROUTER_TEST(keepalives_follow_the_configured_timers_and_retries_still_fit),
         ROUTER_TEST(a_reply_lists_the_groups_with_children_on_that_link),

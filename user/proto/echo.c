@@ -58,7 +58,10 @@ static void send_request(struct parent *parent)
         &(struct cbt_message){.type = CBT_ECHO_REQUEST, .origin = parent->link->config.address});
 }
 
-/* A long reply comes in parts, so what counts is that every group was refreshed. */
+/*
+ * A long reply comes in parts, so what counts is that every group was refreshed. Among a hundred
+ * parts one may well miss MAX_RTX repeats, so a parent that answers is asked until the expiry.
+ */
 static void retry_due(struct env *env, struct timer *timer)
 {
     struct parent *parent = container_of(timer, struct parent, retry);
@@ -66,7 +69,10 @@ static void retry_due(struct env *env, struct timer *timer)
     if (!parent->groups || parent->groups->refreshed_at >= parent->asked_at)
         return;
     send_request(parent);
-    if (++parent->retries < env->intervals.max_rtx)
+
+    bool is_answering = parent->groups->line_prev->refreshed_at >= parent->asked_at;
+
+    if (is_answering || ++parent->retries < env->intervals.max_rtx)
         timer_start(env, timer, retry_interval(env), retry_due);
 }
 
