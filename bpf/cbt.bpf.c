@@ -134,9 +134,8 @@ int cbt_tc_out(struct __sk_buff *skb)
     if (!is_routed_ipv6(skb->protocol))
         return TC_ACT_UNSPEC;
     if ((const void *)(ipv6 + 1) <= end &&
-        (ipv6_is_multicast(ipv6->destination)
-             ? needs_nothing(skb, CBT_IPV6) && !ipv6_is_site_routers(ipv6->destination)
-             : !ipv6_concerns_us(ipv6, end)))
+        (ipv6_is_multicast(ipv6->destination) ? needs_nothing(skb, CBT_IPV6)
+                                              : !ipv6_concerns_us(ipv6, end)))
         return TC_ACT_UNSPEC;
     return tc_leave_framed_ipv6(skb);
 }

@@ -173,7 +173,7 @@ CBT_INLINE bool group_is_source_specific(__be32 group)
     return bpf_ntohl(group) >> 24 == 232;
 }
 
-CBT_INLINE bool every_router_joins(__be32 group __attribute__((unused)))
+CBT_INLINE bool group_is_site_routers(__be32 group __attribute__((unused)))
 {
     return false;
 }

@@ -147,9 +147,11 @@ CBT_INLINE bool group_is_source_specific(ip_address group)
     return (PARTS(group).words[0] & bpf_htonl(0xfff0ffff)) == bpf_htonl(0xff300000);
 }
 
-CBT_INLINE bool every_router_joins(ip_address group)
+/* ff05::2, as addr_is_site_routers(). */
+CBT_INLINE bool group_is_site_routers(ip_address group)
 {
-    return ipv6_is_site_routers(group);
+    return PARTS(group).halves[0] == bpf_cpu_to_be64(0xff05ULL << 48) &&
+           PARTS(group).halves[1] == bpf_cpu_to_be64(2);
 }
 
 /*

@@ -61,15 +61,9 @@ CBT_INLINE struct cbt_group *find_group(ip_address group)
     return find_address(&OF_FAMILY(groups), group);
 }
 
-/* Spares most routers a lookup. */
-CBT_INLINE bool may_have_listener(ip_address group)
-{
-    return state.has_local_listeners[FAMILY] || every_router_joins(group);
-}
-
 CBT_INLINE bool is_listened_to(ip_address group)
 {
-    return may_have_listener(group) && find_address(&OF_FAMILY(listeners), group);
+    return state.has_local_listeners[FAMILY] && find_address(&OF_FAMILY(listeners), group);
 }
 
 CBT_INLINE bool is_local(ip_address address)

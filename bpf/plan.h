@@ -118,6 +118,8 @@ CBT_INLINE enum step plan_encapsulation(struct plan *plan)
 {
     if (group_is_source_specific(plan->packet.destination))
         return drop(plan, CBT_COUNT_DROP_SOURCE_SPECIFIC);
+    if (group_is_site_routers(plan->packet.destination))
+        return drop(plan, CBT_COUNT_DROP_SITE_ROUTERS);
     plan->core = find_core(plan->packet.destination);
     if (!plan->core)
         return drop(plan, CBT_COUNT_DROP_NO_CORE);

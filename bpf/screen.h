@@ -57,13 +57,6 @@ CBT_INLINE bool ipv6_is_multicast(ipv6_address address)
     return *(const __u8 *)&address == 0xff;
 }
 
-/* ff05::2, which every router joins (RFC 4291 section 2.8). */
-CBT_INLINE bool ipv6_is_site_routers(ipv6_address group)
-{
-    return PARTS(group).halves[0] == bpf_cpu_to_be64(0xff05ULL << 48) &&
-           PARTS(group).halves[1] == bpf_cpu_to_be64(2);
-}
-
 /* fe80::/10. */
 CBT_INLINE bool ipv6_is_link_local(__be16 start)
 {

@@ -95,7 +95,8 @@ CBT_INLINE bool maps_here(ip_address group)
 {
     const struct cbt_tunnel *core = find_core(group);
 
-    return core && core->path.is_local && !group_is_source_specific(group);
+    return core && core->path.is_local && !group_is_source_specific(group) &&
+           !group_is_site_routers(group);
 }
 
 /* This and judge_tunnelled() are global, so that the verifier forgets the way to them. */

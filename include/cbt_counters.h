@@ -46,7 +46,8 @@
     X(DROP_OFF_TREE, drop_off_tree, "A packet for tree branches was tunnelled from off the tree")  \
     X(DROP_WRONG_CORE, drop_wrong_core, "A data header was sent here as if this were the core")    \
     X(DROP_DATA_HEADER, drop_data_header, "A data header was malformed")                           \
-    X(DROP_DATA_CHECKSUM, drop_data_checksum, "A data header had a wrong checksum")
+    X(DROP_DATA_CHECKSUM, drop_data_checksum, "A data header had a wrong checksum")                \
+    X(DROP_SITE_ROUTERS, drop_site_routers, "The group is ff05::2, which is not routed")
 
 enum cbt_counter {
 #define X(NAME, name, help) CBT_COUNT_##NAME,

@@ -66,7 +66,7 @@ struct cbt_state {
     __u32 upstream_sets[CBT_FAMILIES]; /* of the upstream link alone, or CBT_EMPTY_SET */
     bool checks_tunnel_sources;
     bool has_had_neighbours;
-    bool has_local_listeners[CBT_FAMILIES]; /* of any group but ff05::2 */
+    bool has_local_listeners[CBT_FAMILIES];
     /* The rest is for the next daemon. */
     __u64 lease_ends_at_microsecond; /* of the monotonic clock */
     __u64 network_namespace;         /* its cookie */

@@ -26,6 +26,8 @@ TEST(the_programs_and_the_protocol_agree_on_which_groups_are_routed)
             expect_count(CBT_COUNT_DROP_SOURCE_SPECIFIC, !is_routed && (flags_and_scope & 0xf) > 2);
         }
     }
+    expect_passed_up(PACKET(.destination = "ff05::2"));
+    expect_count(CBT_COUNT_DROP_SITE_ROUTERS, 1);
 }
 
 /* `size` counts from the first header after the fixed one. */

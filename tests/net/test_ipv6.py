@@ -125,6 +125,41 @@ def test_links_may_lack_ipv4_and_global_addresses(dual_tc_net):
     assert rows(leaf)["xport", "ipv6"] == "no-address"
 
 
+def test_what_a_plain_ipv6_setup_is_told(tc_net):
+    core, leaf, source, member = chain(tc_net, "core", "leaf")
+    uplink = leaf.on(tc_net.links["core-leaf"])
+    tc_net.start()
+
+    def why(group=GROUP6):
+        return {row["reason"]: row["text"] for row in leaf.daemon.ask(f"why {group}")}
+
+    # The kernel joins ff05::2 only on the links that exist when forwarding is turned on.
+    for value in 0, 1:
+        leaf.sysctl({"ipv6/conf/all/forwarding": value})
+    assert "ff05::2" in leaf.run("ip", "-6", "maddress")
+    member.join("ff05::2")
+    member.sender("ff05::2").emit(3)
+    check_delivery([source.sender(GROUP6)], [member.join(GROUP6)])
+    assert leaf.members() == {(GROUP6, "member")} and core.members() == set()
+    assert leaf.counter("drop_site_routers") == 3
+    assert list(why("ff05::2")) == ["site-routers"]
+
+    member.on().inject(socket.IPPROTO_UDP, GROUP6, bytes(8), source="fe80::9", ttl=9)
+    wait_until(lambda: "bad-source" in why(), "the link-local sender to be explained")
+
+    leaf.statements.append(f"join {IPV6.group(3)} interface member")
+    delete_link_local(uplink, uplink.link_address)
+    wait_link(leaf, uplink.link, "no-link-local")
+    leaf.reload()
+    wait_until(lambda: "no-link-local" in why(IPV6.group(3)).get("route-not-cbt", ""), "the cause")
+
+    add_link_local(uplink, uplink.link_address)
+    leaf.ip("address flush scope global")
+    wait_until(lambda: "no-tunnel-address" in why(IPV6.group(2)), "the missing address")
+    assert "tunnelled" not in why(IPV6.group(2))
+    assert "no route to it" not in leaf.daemon.log()
+
+
 def test_a_link_waits_for_a_usable_address_and_follows_it(tc_net):
     core, leaf, source, member = chain(tc_net, "core", "leaf")
     link, own = member.link, leaf.on(member.link)
@@ -136,7 +171,8 @@ def test_a_link_waits_for_a_usable_address_and_follows_it(tc_net):
     sender, receiver = source.sender(GROUP6), member.join(GROUP6)
     wait_link(leaf, link, "no-link-local")
     assert "member: not routing on it: no-link-local" in leaf.daemon.log()
-    assert "no link-local address" in leaf.daemon.ctl("why", GROUP6, link.name)
+    told = leaf.daemon.ctl("why", GROUP6, link.name)
+    assert "no link-local address" in told and "If it has just come up" in told
 
     leaf.sysctl({"ipv6/conf/member/accept_dad": 1, "ipv6/conf/member/dad_transmits": 1000,
                  "ipv6/conf/member/router_solicitation_delay": 0})

@@ -79,9 +79,9 @@ static void only_unicast_addresses_can_name_a_router(void **state)
 static void link_local_and_source_specific_groups_are_not_routable(void **state)
 {
     const char *routable[] = {"224.0.1.0",       "231.255.255.255", "233.0.0.0",
-                              "239.255.255.255", "ff05::2",         "ff3e:40:2001:db8::1"};
-    const char *unroutable[] = {"224.0.0.0", "224.0.0.255", "232.0.0.0",   "232.255.255.255",
-                                "ff01::1",   "ff02::1",     "ff3e::8000:1"};
+                              "239.255.255.255", "ff05::3",         "ff3e:40:2001:db8::1"};
+    const char *unroutable[] = {"224.0.0.0", "224.0.0.255", "232.0.0.0",    "232.255.255.255",
+                                "ff01::1",   "ff02::1",     "ff3e::8000:1", "ff05::2"};
 
     (void)state;
     for (size_t i = 0; i < COUNT_OF(routable); i++)

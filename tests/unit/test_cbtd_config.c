@@ -297,6 +297,7 @@ static void each_error_gives_its_line_its_word_and_what_was_expected(void **stat
         {"core 2001:db8::1 group 239.0.0.0/8", "is IPv4; expected an IPv6 range, as 2001:db8::1"},
         {"core 2001:db8::1 group ff02::/16", "\"ff02::/16\" is link-local (scope"},
         {"core 2001:db8::1 group ff3e::/32", "source-specific (ff3x::/32)"},
+        {"join ff05::2 interface e", "\"ff05::2\" is the group of all routers"},
         {"core 2001:db8::1 group ff00::/7", "\"ff00::/7\" is not within the multicast"},
         {"candidate-core 2001:db8::1 group 239.0.0.0/8", "\"239.0.0.0/8\" is IPv4"},
         {"candidate-bsr 10.0.0.1 allow 2001:db8::/32", "\"2001:db8::/32\" is IPv6"},

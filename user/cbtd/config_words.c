@@ -254,6 +254,8 @@ bool take_router_address(struct parser *parser, struct addr *addr)
 
 static bool refuse_unrouted(struct parser *parser, const struct addr *group, const char *expected)
 {
+    if (addr_is_site_routers(group))
+        return refuse(parser, "is the group of all routers, which is not routed", expected);
     return refuse(
         parser,
         addr_family(group) == FAMILY_IPV4

@@ -176,12 +176,18 @@ static void describe(struct daemon *daemon, const struct mapping_row *mapping,
     entry->is_local = route.local;
     /* Only the data header is taken by the first router on the tree, which is the nearest. */
     entry->encapsulation = mapping->is_anycast ? ENCAP_CBT : daemon->config->encapsulation;
+    entry->next_hop =
+        route.path_count ? route.paths[0].next_hop : addr_any(addr_family(&mapping->core));
     if (route.path_count == 0 ||
         !find_tunnel_source(daemon, &mapping->core, route.paths[0].ifindex, &entry->source))
         return;
     entry->ifindex = (unsigned)route.paths[0].ifindex;
-    entry->next_hop = route.paths[0].next_hop;
     entry->mtu = route.mtu;
+}
+
+bool cores_lacks_source(const struct datapath_core *entry)
+{
+    return !entry->ifindex && !addr_is_any(&entry->next_hop);
 }
 
 static void report_route(struct daemon *daemon, const struct datapath_core *entry)
@@ -193,6 +199,11 @@ static void report_route(struct daemon *daemon, const struct datapath_core *entr
 
     if (entry->is_local)
         log_notice_limited(limit, "core %s for %s: this router", core.text, groups.text);
+    else if (cores_lacks_source(entry))
+        log_notice_limited(limit,
+                           "core %s for %s: through %s; senders off the tree need this router to "
+                           "have a global address, and it has none yet",
+                           core.text, groups.text, addr_text(&entry->next_hop).text);
     else if (neighbours_find_route(daemon, &entry->core, &route))
         log_notice_limited(limit, "core %s for %s: through a neighbor%s", core.text, groups.text,
                            device ? "" : "; senders off the tree need a route to the core itself");

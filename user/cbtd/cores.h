@@ -30,6 +30,8 @@ void cores_refresh(struct daemon *daemon);
 void cores_look_up(struct daemon *daemon, uint32_t table, const struct addr *destination,
                    struct fib_route *route);
 void cores_find_route(struct daemon *daemon, const struct addr *destination, struct route *route);
+/* A route leads to the core, but this machine has no address for a tunnel to start from. */
+bool cores_lacks_source(const struct datapath_core *entry);
 bool cores_is_local(const struct cores *cores, const struct addr *addr);
 /* addr_compare() for qsort() and its like. */
 int compare_addrs(const void *a, const void *b);

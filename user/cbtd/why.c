@@ -80,6 +80,9 @@ static bool range_is_routed(struct why *why)
                 family_title(addr_family(why->group)));
     else if (addr_is_routable_group(why->group))
         return true;
+    else if (addr_is_site_routers(why->group))
+        why_say(why, "site-routers", NULL, "Use another group.",
+                "%s is not routed: every IPv6 router joins it unasked.", why->group_text.text);
     else if (ipv4 ? bytes[0] == 232 : (bytes[1] & 0x0f) > 2)
         why_say(why, "source-specific", NULL, "Use a group outside that range.",
                 "%s is in the source-specific range, which a shared tree does not carry.",
@@ -90,25 +93,48 @@ static bool range_is_routed(struct why *why)
     return false;
 }
 
-/* The interface that the kernel's route to a core in use leaves by, or NULL. */
-static const char *interface_towards(const struct why *why, const struct addr *core)
+/* NULL if the core is not in use. */
+static const struct datapath_core *core_entry(const struct why *why)
 {
-    const struct daemon *daemon = why->daemon;
+    const struct cores *cores = &why->daemon->cores;
 
-    for (size_t i = 0; i < daemon->cores.entry_count; i++) {
-        const struct datapath_core *entry = &daemon->cores.entries[i];
-        const struct device *device = devices_find(daemon->devices, (int)entry->ifindex);
-
-        if (device && addr_equal(&entry->core, core))
-            return device->name;
+    for (size_t i = 0; i < cores->entry_count; i++) {
+        if (addr_equal(&cores->entries[i].core, &why->status.core))
+            return &cores->entries[i];
     }
     return NULL;
+}
+
+/* The device that the tunnel to the core leaves by, or NULL. */
+static const struct device *device_towards_core(const struct why *why)
+{
+    const struct datapath_core *entry = core_entry(why);
+
+    return entry ? devices_find(why->daemon->devices, (int)entry->ifindex) : NULL;
+}
+
+static const char *interface_towards_core(const struct why *why)
+{
+    const struct device *device = device_towards_core(why);
+
+    return device ? device->name : NULL;
+}
+
+/* What keeps a configured interface on the way to the core from speaking, or NULL. */
+static const char *address_problem_towards_core(const struct why *why)
+{
+    const struct device *device = device_towards_core(why);
+
+    return device && links_statement(why->daemon, device)
+               ? link_address_problem(device, addr_family(why->group))
+               : NULL;
 }
 
 static void explain_route(struct why *why, enum route_kind route)
 {
     struct addr_text core = addr_text(&why->status.core);
-    const char *interface = interface_towards(why, &why->status.core);
+    const char *interface = interface_towards_core(why);
+    const char *problem = address_problem_towards_core(why);
 
     if (route == ROUTE_NONE)
         why_say(why, "no-route", NULL,
@@ -116,6 +142,10 @@ static void explain_route(struct why *why, enum route_kind route)
                     ? "Add a route to the core in the table that \"route-table\" names."
                     : "Add a unicast route to the core, or mend the routing protocol.",
                 "There is no route to %s, the core of %s.", core.text, why->group_text.text);
+    else if (route == ROUTE_OTHER_INTERFACE && problem)
+        why_say(why, "route-not-cbt", interface, "Name that interface after the group to see more.",
+                "No join can be sent: the route to core %s leaves by %s, whose state is %s.",
+                core.text, interface, problem);
     else if (route == ROUTE_OTHER_INTERFACE)
         why_say(why, "route-not-cbt", interface,
                 "Give that interface an \"interface\" statement without \"passive\" or "
@@ -156,7 +186,7 @@ static void explain_join(struct why *why, const struct route *route)
 
 static bool tunnel_meets_boundary(const struct why *why)
 {
-    const char *name = interface_towards(why, &why->status.core);
+    const char *name = interface_towards_core(why);
     const struct interface_config *statement =
         name ? config_match_interface(why->daemon->config, name) : NULL;
 
@@ -176,6 +206,7 @@ static const char *tunnel_name(const struct why *why)
 static void explain_senders(struct why *why, enum route_kind route)
 {
     struct addr_text core = addr_text(&why->status.core);
+    const struct datapath_core *entry = core_entry(why);
 
     if (route == ROUTE_LOCAL && why_leaves_upstream(why))
         why_say(why, "is-core", NULL, NULL, "This router is the core of %s (%s).",
@@ -184,8 +215,14 @@ static void explain_senders(struct why *why, enum route_kind route)
         why_say(why, "no-tree", NULL, NULL,
                 "This router is the core (%s), and drops the group's packets until someone joins.",
                 core.text);
+    else if (entry && cores_lacks_source(entry))
+        why_say(why, "no-tunnel-address", NULL,
+                "Give this router a global address, on any interface.",
+                "Packets from senders here are dropped while this router is off the tree: it has "
+                "no address from which to tunnel them to core %s.",
+                core.text);
     else if (route != ROUTE_NONE && !tunnel_meets_boundary(why))
-        why_say(why, "tunnelled", interface_towards(why, &why->status.core), NULL,
+        why_say(why, "tunnelled", interface_towards_core(why), NULL,
                 "Packets from senders on links where this router is the DR are tunnelled to core "
                 "%s (%s).",
                 core.text, tunnel_name(why));
@@ -233,7 +270,7 @@ static void explain_off_tree(struct why *why)
         explain_join(why, &route);
     if (joining || route.kind == ROUTE_NONE)
         explain_route(why, route.kind);
-    if (route.kind == ROUTE_VIA && !interface_towards(why, &why->status.core) &&
+    if (route.kind == ROUTE_VIA && !interface_towards_core(why) &&
         why->daemon->links.by_id[route.paths[0].link]->neighbour)
         why_say(why, "no-route-for-senders", NULL,
                 "Add a unicast route to the core, or a \"join\" statement for the group.",
@@ -309,7 +346,7 @@ static void explain_drops(struct why *why)
         const char *reason, *cause, *advice;
     } drops[] = {
         {CBT_COUNT_DROP_TTL, "ttl-too-low", "their TTL was too low",
-         "Raise the sender's multicast TTL, which is 1 unless the program sets it."},
+         "Raise the sender's multicast TTL or hop limit, which is 1 unless the program sets it."},
         {CBT_COUNT_DROP_THRESHOLD, "ttl-below-threshold",
          "their TTL was not above an interface's threshold",
          "Raise the sender's multicast TTL, or lower the \"threshold\"."},
@@ -319,11 +356,14 @@ static void explain_drops(struct why *why)
         {CBT_COUNT_DROP_SOURCE_OFF_LINK, "source-off-link",
          "their source was outside the subnets of the link that they came from",
          "Correct the sender's address, or add its prefix to that interface with \"sources\"."},
+        {CBT_COUNT_DROP_BAD_SOURCE, "bad-source",
+         "their source was link-local, or otherwise not routable",
+         "Give the sender a routable address, and check that its program sends from that one."},
         {CBT_COUNT_DROP_INSIDE_SOURCE, "inside-source",
          "they came from outside with a source that is \"inside\"",
          "Stop the outside network sending them back, or narrow the \"inside\" prefix."},
         {CBT_COUNT_DROP_TOO_BIG, "too-big", "they exceeded an outgoing MTU",
-         "Send smaller packets, or raise the MTU."},
+         "Send smaller packets, or raise the MTU. An IPv6 sender is told, and should adapt."},
         {CBT_COUNT_DROP_TUNNEL_FRAGMENT, "tunnel-fragmented",
          "they were fragmented inside the tunnel to this core",
          "Give the sender's router a route to the core with the path's true MTU."},

@@ -20,7 +20,9 @@ static bool is_in_use(struct why *why, const struct device *device)
         {"down", "it is down", "Bring it up with \"ip link set\"."},
         {"no-carrier", "it has no carrier", "Check the cable and the far end."},
         {"no-address", "it has no address", "Give it an address of the group's IP version."},
-        {"no-link-local", "it has no link-local address", "Give it one, in fe80::/64."},
+        /* The kernel does not announce the one that it makes until that has been checked. */
+        {"no-link-local", "it has no link-local address",
+         "If it has just come up, ask again in a few seconds. If not, give it one, in fe80::/64."},
         {"tentative", "its address is still being checked for duplicates",
          "Ask again in a few seconds."},
         {"duplicate-address", "another machine on the link has its address", "Give it another."},

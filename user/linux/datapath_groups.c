@@ -309,8 +309,6 @@ static bool scan_listeners(struct datapath *datapath, enum family family)
 
 void datapath_refresh_listeners(struct datapath *datapath)
 {
-    /* Every IPv6 router joins it, so the programs test for it by themselves. */
-    static const struct addr site_routers = {{0xff, 0x05, [15] = 2}};
     bool is_complete = true, has_any[FAMILY_COUNT] = {false};
 
     datapath->listener_scan++;
@@ -320,6 +318,6 @@ void datapath_refresh_listeners(struct datapath *datapath)
         forget_unseen_listeners(datapath);
     for (struct cached_group *group = datapath->listened_groups; group;
          group = group->next_listened)
-        has_any[addr_family(&group->address)] |= !addr_equal(&group->address, &site_routers);
+        has_any[addr_family(&group->address)] = true;
     memcpy(datapath->bpf->bss->state.has_local_listeners, has_any, sizeof(has_any));
 }

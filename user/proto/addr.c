@@ -78,6 +78,11 @@ bool addr_may_be_sender(const struct addr *named, const struct addr *source)
            (addr_is_link_local(source) && addr_is_routable_unicast(named));
 }
 
+bool addr_is_site_routers(const struct addr *addr)
+{
+    return addr_equal(addr, &(struct addr){{0xff, 0x05, [15] = 2}});
+}
+
 bool addr_is_routable_group(const struct addr *addr)
 {
     const uint8_t *wire = addr_wire(addr);
@@ -89,7 +94,7 @@ bool addr_is_routable_group(const struct addr *addr)
 
     bool source_specific = (wire[1] & 0xf0) == 0x30 && wire[2] == 0 && wire[3] == 0;
 
-    return (wire[1] & 0x0f) > 2 && !source_specific;
+    return (wire[1] & 0x0f) > 2 && !source_specific && !addr_is_site_routers(addr);
 }
 
 bool addr_parse(const char *text, struct addr *addr)

@@ -85,7 +85,9 @@ bool addr_is_routable_unicast(const struct addr *addr);
  * An IPv6 router speaks from its link-local address, and nothing ties that to its others.
  */
 bool addr_may_be_sender(const struct addr *named, const struct addr *source);
-/* Multicast, and neither link-local nor source-specific (RFC 5771, RFC 4607). */
+/* ff05::2. Every IPv6 router joins it (RFC 4291 section 2.8), so its tree would span them all. */
+bool addr_is_site_routers(const struct addr *addr);
+/* Multicast, and neither that group, link-local nor source-specific (RFC 5771, RFC 4607). */
 bool addr_is_routable_group(const struct addr *addr);
 
 bool addr_parse(const char *text, struct addr *addr);
