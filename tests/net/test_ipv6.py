@@ -153,8 +153,8 @@ def test_what_a_plain_ipv6_setup_is_told(tc_net):
     leaf.reload()
     wait_until(lambda: "no-link-local" in why(IPV6.group(3)).get("route-not-cbt", ""), "the cause")
 
-    add_link_local(uplink, uplink.link_address)
-    leaf.ip("address flush scope global")
+    # The kernel then offers ::1 as the source, as it does while all addresses are tentative.
+    leaf.ip("address flush scope link", "address flush scope global")
     wait_until(lambda: "no-tunnel-address" in why(IPV6.group(2)), "the missing address")
     assert "tunnelled" not in why(IPV6.group(2))
     assert "no route to it" not in leaf.daemon.log()

@@ -260,5 +260,9 @@ int fib_source(struct fib *fib, const struct addr *destination, int ifindex, str
 
     int error = netlink_ask(fib->requests, &request, read_source, source);
 
-    return !error && (addr_is_any(source) || addr_is_link_local(source)) ? -EADDRNOTAVAIL : error;
+    /* For want of a better one, IPv6 offers a link-local address, or even ::1. */
+    bool is_usable = addr_family(source) == FAMILY_IPV4 ? !addr_is_any(source)
+                                                        : addr_is_routable_unicast(source);
+
+    return !error && !is_usable ? -EADDRNOTAVAIL : error;
 }

@@ -32,7 +32,7 @@ void fib_acknowledge(struct fib *fib);
 /* Table 0 follows the kernel's rules. Returns 0, if unreachable too, or a negative errno. */
 int fib_lookup(struct fib *fib, uint32_t table, const struct addr *destination,
                struct fib_route *route);
-/* The address that the kernel would send from, unless link-local. Returns 0 or a negative errno. */
+/* The address that the kernel would send from, if routable. Returns 0 or a negative errno. */
 int fib_source(struct fib *fib, const struct addr *destination, int ifindex, struct addr *source);
 
 #endif
