@@ -5,14 +5,16 @@
 The generator runs in `upstream`. Group number N goes to the first N outputs.
 """
 import contextlib
+import dataclasses
 import os
 import socket
 import struct
 
 from cbtnet import Network, wait_equal, wait_until
-from rig import BURST, DEVICES, MAX_OUTPUTS, Rig
+from rig import BURST, DEVICES, FAR_ENDS, MAX_OUTPUTS, Rig, call, open_program
 
 OUTPUTS = (1, 2, 4, 8, 16)
+SMALL = 64
 FIRST_SENDER = 10
 # Groups from these numbers on have their core at the router itself, and beyond its first output.
 OWN_CORE, FAR_CORE = 3 << 16, 1 << 15
@@ -92,14 +94,18 @@ class Contender:
     def receivers(self, outputs):
         return self.ends[:outputs]
 
-    def cost(self, frame, outputs, bursts, paced=False):
+    def cost(self, frame, outputs, bursts, paced=False, tunnels=()):
         """Nanoseconds for each packet, in each burst that nothing disturbed.
 
-        Each packet must reach each of the first outputs once.
+        Each packet must reach each of the first outputs once, natively. If there are `tunnels`,
+        each (wrapping, far end), it must instead go once into each, all by the first output.
         """
         receivers = self.receivers(outputs)
-        timed, arrived = self.rig.send(self.socket, frame, bursts, len(receivers), paced)
-        expected = {each.index % DEVICES: bursts * BURST for each in receivers}
+        copies = len(tunnels) or 1
+        timed, arrived = self.rig.send(self.socket, frame, bursts, len(receivers) * copies, paced)
+        expected = {each.index % DEVICES: bursts * BURST * copies for each in receivers}
+        for wrapping, far_end in tunnels:
+            expected[wrapping, self.family.pack(far_end)[-1] % FAR_ENDS] = bursts * BURST
         if arrived != expected:
             raise Miscount(f"{self.name}: the sinks counted {arrived}, not {expected}")
         return [nanoseconds / BURST for nanoseconds in timed]
@@ -108,13 +114,24 @@ class Contender:
         end = self.ends[0]
         self.router.ip(f"neighbour replace {end.address} lladdr {end.mac.hex(':')} dev {end.name}")
 
-    def wait_forwarding(self, frame, outputs):
+    def wait_forwarding(self, frame, outputs, tunnels=()):
         def forwards():
             with contextlib.suppress(Miscount):
-                self.cost(frame, outputs, 1)
+                self.cost(frame, outputs, 1, tunnels=tunnels)
                 return True
 
         wait_until(forwards, f"{self.name} to forward")
+
+
+@dataclasses.dataclass
+class Trial:
+    contender: Contender
+    frame: bytes
+    outputs: int = 1
+    tunnels: list = ()
+    # None leaves the choice to the contender.
+    sink: str = None
+    is_routed: bool = False
 
 
 class Generator(Contender):
@@ -124,7 +141,7 @@ class Generator(Contender):
     sinks = ("tc",)
 
     def set_up(self):
-        self.rig.attach_xdp(self.input, "sink_xdp")
+        self.rig.attach_xdp(self.input, "sink_generator")
 
     def receivers(self, _):
         return [self.input]
@@ -165,8 +182,24 @@ class Cbtd(Contender):
                    (parent, {end.name for end in self.ends[:outputs]}), f"the tree of {group}")
 
     def passed_to_tc(self):
-        traffic = self.router.traffic(self.input.link)
-        return traffic["in_packets"] - traffic["in_by_xdp"]
+        return sum(row["in_packets"] - row["in_by_xdp"]
+                   for row in self.router.show("counters")["interfaces"])
+
+    def tc_filter(self, interface, side):
+        """The program's id, the priority and the handle of cbtd's filter."""
+        words = self.router.run("tc", "filter", "show", "dev", interface.name, side).split()
+        return [int(words[words.index(field) + 1], 0) for field in ("id", "pref", "handle")]
+
+    @contextlib.contextmanager
+    def without_egress_filter(self):
+        number, priority, handle = self.tc_filter(self.outputs[0], "egress")
+        with open_program(number) as program:
+            self.router.run("tc", "-batch", "-", stdin="".join(
+                f"filter del dev {each.name} egress\n" for each in self.outputs))
+            yield
+            with self.router.entered():
+                for each in self.outputs:
+                    call("rig_attach_egress", each.index, program, priority, handle)
 
 
 class CbtdXdp(Cbtd):

@@ -11,6 +11,8 @@ TTL = 64
 # The MRT6_ options have the same numbers.
 MRT_INIT, MRT_ADD_VIF, MRT_ADD_MFC = 200, 202, 204
 VIFF_USE_IFINDEX = 8
+# Version, type, length, protocol, room for the checksum, TTL and the on-tree flag.
+DATA_HEADER = struct.Struct("!4B2x2B")
 
 
 class Frames:
@@ -20,8 +22,16 @@ class Frames:
         return packets.ip_packet(packets.UDP, source, destination,
                                  packets.udp_datagram(PORT, payload), TTL)
 
-    def tunnelled(self, source, destination, packet):
-        return packets.ip_packet(self.tunnel, source, destination, packet, TTL)
+    def tunnelled(self, wrapping, source, destination, group, size, core, on_tree):
+        """A stranger's datagram, as one router sends it to another."""
+        packet = self.datagram(self.stranger, group, size)
+        if wrapping == "ipip":
+            return packets.ip_packet(self.tunnel, source, destination, packet, TTL)
+        rest = b"".join(map(self.pack, (group, core, self.stranger))) + bytes(4)
+        header = DATA_HEADER.pack(1 << 4, 0xff, DATA_HEADER.size + len(rest), packets.UDP, TTL,
+                                  0xf0 if on_tree else 0) + rest
+        return packets.ip_packet(packets.CBT, source, destination,
+                                 packets.with_checksum(header, 4) + packet[self.header_size:], TTL)
 
     def frame(self, source_mac, destination_mac, packet):
         return destination_mac + source_mac + struct.pack("!H", self.ethertype) + packet

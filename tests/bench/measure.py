@@ -5,7 +5,6 @@ Contenders take turns within each run, and each run has the generator's cost tak
 """
 import collections
 import contextlib
-import dataclasses
 import itertools
 import json
 import math
@@ -16,13 +15,14 @@ import socket
 import statistics
 
 import rig
+import tunnels
 from cbtnet import wait_equal
-from contenders import (CONTENDERS, FAR_CORE, FIRST_SENDER, OUTPUTS, OWN_CORE, Cbtd, Contender,
-                        Generator, Miscount, Unicast, available)
+from contenders import (CONTENDERS, FIRST_SENDER, OUTPUTS, OWN_CORE, SMALL, Cbtd, Contender,
+                        Generator, Ipmr, Miscount, Trial, Unicast, available)
 
-SMALL = 64
 # A frame's size matters only to the kernel's copying, which is the same in both families.
 SIZES = {"ipv4": (SMALL, 1400), "ipv6": (SMALL,)}
+TC_TARGET_OUTPUTS = (1, 2, 4, 8)
 MANY_GROUPS = 100000
 SENDERS = (1, 100, 10000)
 REPEATS = 10000
@@ -37,13 +37,6 @@ Effort = collections.namedtuple("Effort", "runs bursts paced")
 
 class Disturbed(Exception):
     pass
-
-
-@dataclasses.dataclass
-class Trial:
-    contender: Contender
-    frame: bytes
-    outputs: int = 1
 
 
 def native(outputs, size, group=None):
@@ -70,17 +63,41 @@ def pinned():
 
 class Session:
     def __init__(self, stack, family, names, effort):
-        self.stack, self.family = stack, family
+        self.family = family
         self.runs, self.bursts, self.paced = effort
         self.generator = stack.enter_context(Generator(family, 1))
+        self.plain = stack.enter_context(Unicast(family, 1))
+        self.plain.resolve_first_output()
+        self.ours, self.socket_cost = [], 0
+        alone = self._plain_count()
         self.all = {name: stack.enter_context(CONTENDERS[name](family))
                     for name in available(family) if not names or name in names}
         self.ours = [each for each in self.all.values() if isinstance(each, Cbtd)]
+        if self.ours:
+            self.socket_cost = (self._plain_count() - alone) / self._daemons()
+
+    def _daemons(self):
+        return sum(len(each.net.running_routers) for each in self.ours)
+
+    def _routed(self, contender):
+        packet = self.family.datagram(self.plain.source, self.plain.ends[0].address, SMALL)
+        return Trial(contender, self.plain.to_router(packet), is_routed=True)
+
+    def _plain_count(self):
+        """Times drift too much to be compared across the daemons' start."""
+        return self.compare([self._routed(self.plain)])[0]["median"] if self.paced else 0
+
+    def _others_sockets(self, trial):
+        """Linux 6.1 shows each packet that reaches IP to the packet sockets of all namespaces."""
+        if not trial.is_routed and not isinstance(trial.contender, Ipmr):
+            return 0
+        return self.socket_cost * (self._daemons() - (trial.contender in self.ours))
 
     def _cost(self, trial, bursts):
         """The first bursts warm the caches, and bring the kernel's allocators to a steady state."""
         def send(count):
-            return trial.contender.cost(trial.frame, trial.outputs, count, self.paced)
+            return trial.contender.cost(trial.frame, trial.outputs, count, self.paced,
+                                        trial.tunnels)
 
         send(WARM_UP_BURSTS)
         for _ in range(ATTEMPTS):
@@ -97,7 +114,8 @@ class Session:
             for _ in range(self.runs):
                 generator.append(self._cost(baseline, bursts))
                 for trial, costs in zip(trials, samples):
-                    costs.append(self._cost(trial, bursts) - generator[-1])
+                    costs.append(self._cost(trial, bursts) - generator[-1]
+                                 - self._others_sockets(trial))
         return [{"contender": trial.contender.name, **labels, "sink": trial.contender.sink_kinds[0],
                  **summary(costs), "generator": summary(generator)["median"]}
                 for trial, costs in zip(trials, samples)]
@@ -148,7 +166,8 @@ class Session:
         for case, make in cases.items():
             trials = [make(each) for each in contenders]
             for trial, each in zip(trials, contenders):
-                each.use_sink(sinks.get((case, each.name), each.sinks[0]), trial.outputs)
+                each.use_sink(trial.sink or sinks.get((case, each.name), each.sinks[0]),
+                              trial.outputs)
             yield case, trials
 
     def _choose_sinks_for_one_output(self, contenders):
@@ -165,12 +184,12 @@ class Session:
 
     def unicast(self):
         """Each program alone, less an empty one; and a routed packet's whole path."""
-        plain = self.stack.enter_context(Unicast(self.family, 1))
-        frame = plain.to_router(self.family.datagram(plain.source, plain.ends[0].address, SMALL))
-        for each in (plain, *self.ours):
+        plain = self.plain
+        frame = self._routed(plain).frame
+        for each in self.ours:
             each.resolve_first_output()
             each.use_sink("tc", 1)
-        rows = self.compare([Trial(each, frame) for each in (plain, *self.ours)], case="routed")
+        rows = self.compare([self._routed(each) for each in (plain, *self.ours)], case="routed")
         for each in self.ours:
             each.use_sink(each.sinks[0], 1)
             for case, hook, side in (("program", each.datapath, "ingress"),
@@ -181,43 +200,68 @@ class Session:
 
     @staticmethod
     def _added(contender, frame, hook, side):
-        device = contender.input.name
         if hook == "xdp":
-            link, = json.loads(contender.router.run("ip", "-j", "link", "show", device))
+            link, = json.loads(contender.router.run("ip", "-j", "link", "show",
+                                                    contender.input.name))
             number = link["xdp"]["prog"]["id"]
         else:
-            words = contender.router.run("tc", "filter", "show", "dev", device, side).split()
-            number = int(words[words.index("id") + 1])
-        program = rig.call("bpf_prog_get_fd_by_id", number)
-        with pinned(), contender.router.entered():
+            number, *_ = contender.tc_filter(contender.input, side)
+        with rig.open_program(number) as program, pinned(), contender.router.entered():
             verdict, ours = rig.repeat(program, frame, REPEATS)
             _, empty = rig.repeat(contender.rig.program(f"empty_{hook}"), frame, REPEATS)
-        os.close(program)
         assert verdict == PASSES[hook], f"{contender.name} gave unicast the verdict {verdict}"
         return ours - empty
 
-    def tunnel(self):
-        """One output: from a sender on the link, into a tunnel, and out of one at the core."""
-        def wrapped(each):
-            inner = self.family.datagram(self.family.stranger, self.family.group(OWN_CORE), SMALL)
-            return Trial(each, each.to_router(
-                self.family.tunnelled(each.source, each.router.address, inner)))
+    def egress(self):
+        """TC with its egress filter and without, beside the others, whose costs drift alike."""
+        if "cbtd-tc" not in self.all:
+            return []
+        contenders = [self.all[name] for name in ("cbtd-tc", "bare-tc", "ipmr") if name in self.all]
+        cases = {count: native(count, SMALL) for count in TC_TARGET_OUTPUTS}
+        rows = []
+        for count, trials in self._with_cheapest_sinks(contenders, cases):
+            rows += self.compare(trials, outputs=count, filtered=True)
+            with self.all["cbtd-tc"].without_egress_filter():
+                rows += self.compare(trials, outputs=count, filtered=False)
+        return rows
 
-        cases = {"local-sender": native(1, SMALL, OWN_CORE),
-                 "encapsulate": native(1, SMALL, FAR_CORE), "decapsulate": wrapped}
-        for each in self.ours:
-            each.resolve_first_output()
-            each.join(OWN_CORE, 1)
+    def _paths(self, wrapping, cases):
+        for make, each in itertools.product(cases.values(), self.ours):
+            trial = make(each)
+            each.use_sink(each.sinks[0], trial.outputs)
             # The first packet of a tunnel goes through TC, which resolves the next hop.
-            each.wait_forwarding(each.multicast(FAR_CORE, SMALL), 1)
+            each.wait_forwarding(trial.frame, trial.outputs, trial.tunnels)
         rows = []
         sent = self.runs * (self.bursts + WARM_UP_BURSTS) * rig.BURST
         for case, trials in self._with_cheapest_sinks(self.ours, cases):
             before = [each.passed_to_tc() for each in self.ours]
-            found = self.compare(trials, case=case)
+            found = self.compare(trials, case=case, wrapping=wrapping)
             rows += [{**row, "share_by_tc": round((each.passed_to_tc() - count) / sent, 4)}
                      for row, each, count in zip(found, self.ours, before)]
         return rows
+
+    def _in_each_wrapping(self, make_trials):
+        rows = []
+        for wrapping in rig.WRAPPINGS:
+            for each in self.ours:
+                tunnels.choose_wrapping(each, wrapping)
+            trials = {each: make_trials(each, wrapping) for each in self.ours}
+            rows += self._paths(wrapping, {case: lambda each, case=case: trials[each][case]
+                                           for case in trials[self.ours[0]]})
+        return rows
+
+    def tunnel(self):
+        """Each path natively, in IP-in-IP and under the data header."""
+        for each in self.ours:
+            each.resolve_first_output()
+            each.join(OWN_CORE, 1)
+        rows = self._paths("native", {"transit": native(1, SMALL),
+                                      "several": native(tunnels.LEAVES, SMALL),
+                                      "local-sender": native(1, SMALL, OWN_CORE)})
+        rows += self._in_each_wrapping(tunnels.sender_trials)
+        for each in self.ours:
+            tunnels.add_neighbours(each)
+        return rows + self._in_each_wrapping(tunnels.neighbour_trials)
 
     def senders(self):
         contenders = self.ours + [each for each in self.all.values() if each.name == "ipmr"]
@@ -285,7 +329,7 @@ class Session:
             wait_equal(lambda: rig.has_key(pin, last), True, "the last group's entry")
 
 
-SECTIONS = ("replication", "unicast", "tunnel", "senders", "groups")
+SECTIONS = ("replication", "egress", "unicast", "tunnel", "senders", "groups")
 
 
 def machine():
@@ -304,4 +348,4 @@ def run(family, sections, names, effort):
                 print(f"  {family.name} {name}", flush=True)
                 found[name] = getattr(session, name)()
         return {"machine": machine(), "runs": effort.runs, "packets": effort.bursts * rig.BURST,
-                **found}
+                "socket_cost": round(session.socket_cost, 1), **found}

@@ -12,6 +12,9 @@
 
 #include "rig.h"
 
+#define PROTOCOL_CBT 7
+#define DATA_HEADER_TYPE 0xff
+
 #define INLINE static __always_inline
 #define DATA(context) ((void *)(long)(context)->data)
 #define END(context) ((void *)(long)(context)->data_end)
@@ -102,15 +105,38 @@ int vary(struct xdp_md *context)
     return XDP_PASS;
 }
 
-/* Control packets go on, to the stack that joins the groups. */
-INLINE int consume(struct ethhdr *frame, const void *end, __u32 ifindex)
+/* RIG_WRAPPINGS for anything but a tunnel. */
+INLINE enum rig_wrapping wrapping_of(__u8 protocol, const __u8 *payload, const void *end)
+{
+    if (protocol == (is_ipv6 ? IPPROTO_IPV6 : IPPROTO_IPIP))
+        return RIG_IP_IN_IP;
+    return protocol == PROTOCOL_CBT && (const void *)(payload + 2) <= end &&
+                   payload[1] == DATA_HEADER_TYPE
+               ? RIG_DATA_HEADER
+               : RIG_WRAPPINGS;
+}
+
+/* Control packets go on, to the stack that joins the groups or routes to the neighbours. */
+INLINE int consume(struct ethhdr *frame, const void *end, __u32 ifindex, int counts_far_ends)
 {
     const struct iphdr *ip = ipv4_of(frame, end);
     const struct ipv6hdr *ip6 = ipv6_of(frame, end);
 
-    if (!(ip && (ip->protocol == IPPROTO_UDP || ip->protocol == IPPROTO_IPIP)) &&
-        !(ip6 && (ip6->nexthdr == IPPROTO_UDP || ip6->nexthdr == IPPROTO_IPV6)))
+    if (!ip && !ip6)
         return 0;
+
+    __u8 protocol = ip ? ip->protocol : ip6->nexthdr;
+
+    if (protocol != IPPROTO_UDP) {
+        const __u8 *payload = ip ? (const __u8 *)(ip + 1) : (const __u8 *)(ip6 + 1);
+        enum rig_wrapping wrapping = wrapping_of(protocol, payload, end);
+
+        if (wrapping == RIG_WRAPPINGS)
+            return 0;
+        /* The destination ends both families' headers. */
+        if (counts_far_ends)
+            shared.wrapped[wrapping][payload[-1] % RIG_FAR_ENDS]++;
+    }
     shared.arrived[ifindex % RIG_DEVICES]++;
     return 1;
 }
@@ -118,13 +144,20 @@ INLINE int consume(struct ethhdr *frame, const void *end, __u32 ifindex)
 SEC("xdp")
 int sink_xdp(struct xdp_md *context)
 {
-    return consume(DATA(context), END(context), context->ingress_ifindex) ? XDP_DROP : XDP_PASS;
+    return consume(DATA(context), END(context), context->ingress_ifindex, 1) ? XDP_DROP : XDP_PASS;
+}
+
+/* Its cost is taken off the forwarders', so it does no more for a tunnel than it must. */
+SEC("xdp")
+int sink_generator(struct xdp_md *context)
+{
+    return consume(DATA(context), END(context), context->ingress_ifindex, 0) ? XDP_DROP : XDP_PASS;
 }
 
 SEC("tc")
 int sink_tc(struct __sk_buff *skb)
 {
-    return consume(DATA(skb), END(skb), skb->ifindex) ? TC_ACT_STOLEN : TC_ACT_UNSPEC;
+    return consume(DATA(skb), END(skb), skb->ifindex, 1) ? TC_ACT_STOLEN : TC_ACT_UNSPEC;
 }
 
 SEC("xdp")

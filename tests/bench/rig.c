@@ -113,6 +113,14 @@ int rig_attach_tc(int ifindex, int program)
     return error ? error : bpf_tc_attach(&hook, &filter);
 }
 
+int rig_attach_egress(int ifindex, int program, int priority, int handle)
+{
+    LIBBPF_OPTS(bpf_tc_hook, hook, .ifindex = ifindex, .attach_point = BPF_TC_EGRESS);
+    LIBBPF_OPTS(bpf_tc_opts, filter, .prog_fd = program, .priority = priority, .handle = handle);
+
+    return bpf_tc_attach(&hook, &filter);
+}
+
 /* Runs a program again and again on one frame, which it must leave alone. */
 int rig_repeat(int program, const void *frame, int size, int times, int *verdict,
                __u64 *nanoseconds)

@@ -9,7 +9,8 @@ import struct
 from cbtnet.daemon import BUILD
 
 # As in rig.h.
-BURST, MAX_OUTPUTS, DEVICES = 32, 16, 64
+BURST, MAX_OUTPUTS, DEVICES, FAR_ENDS = 32, 16, 64, 16
+WRAPPINGS = ("ipip", "cbt")
 XDP_FLAGS_DRV_MODE = 4
 FOLDER = BUILD / "tests/bench"
 
@@ -19,8 +20,10 @@ library.bpf_object__find_program_by_name.restype = ctypes.c_void_p
 
 
 class Shared(ctypes.Structure):
-    _fields_ = [("arrived", ctypes.c_uint64 * DEVICES), ("addresses", ctypes.c_uint32),
-                ("position", ctypes.c_uint32), ("vary_source", ctypes.c_uint32)]
+    _fields_ = [("arrived", ctypes.c_uint64 * DEVICES),
+                ("wrapped", ctypes.c_uint64 * FAR_ENDS * len(WRAPPINGS)),
+                ("addresses", ctypes.c_uint32), ("position", ctypes.c_uint32),
+                ("vary_source", ctypes.c_uint32)]
 
 
 def call(name, *arguments):
@@ -41,6 +44,15 @@ def repeat(program, frame, times):
 @contextlib.contextmanager
 def pinned_map(path):
     descriptor = call("bpf_obj_get", bytes(path))
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def open_program(number):
+    descriptor = call("bpf_prog_get_fd_by_id", number)
     try:
         yield descriptor
     finally:
@@ -101,10 +113,17 @@ class Rig:
             call("rig_attach_tc", interface.index, self.program(program))
 
     def send(self, sock, frame, bursts, outputs, paced):
-        """Returns (each undisturbed burst's nanoseconds, {ifindex modulo DEVICES: packets})."""
+        """Returns (each undisturbed burst's nanoseconds, the sinks' counts).
+
+        Packets count under their ifindex modulo DEVICES, and tunnels also by (wrapping, far end).
+        """
         nanoseconds = (ctypes.c_uint64 * bursts)()
         self.shared.arrived[:] = [0] * DEVICES
+        ctypes.memset(self.shared.wrapped, 0, ctypes.sizeof(self.shared.wrapped))
         call("rig_send", sock.fileno(), frame, len(frame), bursts, outputs, paced,
              ctypes.byref(self.shared), nanoseconds)
+        counts = dict(enumerate(self.shared.arrived[:]))
+        for wrapping, row in zip(WRAPPINGS, self.shared.wrapped):
+            counts.update({(wrapping, end): count for end, count in enumerate(row[:])})
         return [each for each in nanoseconds if each], {
-            device: count for device, count in enumerate(self.shared.arrived[:]) if count}
+            key: count for key, count in counts.items() if count}

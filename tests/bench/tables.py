@@ -12,9 +12,13 @@ FAMILIES = {"ipv4": "IPv4", "ipv6": "IPv6"}
 NAMES = {"cbtd-xdp": "cbtd XDP", "cbtd-tc": "cbtd TC", "ipmr": "ipmr", "bridge": "Bridge",
          "bare-xdp": "Bare XDP", "bare-tc": "Bare TC", "plain": "No program"}
 UNITS = {"instructions": "instructions", "kvm": "ns, guest", "host": "ns, host"}
-CASES = {"local-sender": "Sender on the link, no tunnel", "encapsulate": "Encapsulation",
-         "decapsulate": "Decapsulation", "program": "The program alone",
-         "egress": "The egress program alone", "routed": "A routed packet's whole path"}
+CASES = {"program": "The program alone", "egress": "The egress program alone",
+         "routed": "A routed packet's whole path"}
+PATHS = {"transit": "Transit", "to-neighbour": "Link to neighbour",
+         "from-neighbour": "Neighbour to link", "several": "Link to 4 outputs",
+         "local-sender": "Sender's router", "encapsulate": "Sender's router",
+         "decapsulate": "Sender's tunnel to link"}
+WRAPPINGS = {"native": "native", "ipip": "IP-in-IP", "cbt": "CBT header"}
 OURS = ("cbtd-xdp", "cbtd-tc")
 SMALL = 64
 # The counts of a cbtd that has native IPv4 and IP-in-IP alone.
@@ -69,7 +73,7 @@ def grid(results, parts, section, heading, label, show=cell):
     """A line for each label and part, and a column for each family's contenders."""
     return pivot([heading, *(["Unit"] if len(parts) > 1 else [])], (
         ([label(row), *([UNITS[part]] if len(parts) > 1 else [])],
-         f"{FAMILIES[family]} {NAMES[row['contender']].removeprefix('cbtd ')}", show(row))
+         f"{FAMILIES[family]} {hook(row)}", show(row))
         for part in parts for family, row in measured(results, part, section)))
 
 
@@ -77,6 +81,66 @@ def replication(results, part):
     return pivot(["Family", "Bytes", "Outputs"], (
         ([FAMILIES[family], f"{row['size']:,}", str(row["outputs"])], NAMES[row["contender"]],
          cell(row)) for family, row in measured(results, part, "replication")))
+
+
+def hook(row):
+    return NAMES[row["contender"]].removeprefix("cbtd ")
+
+
+def tunnels(results):
+    def place(part, row):
+        return [*UNITS].index(part), [*PATHS.values()].index(PATHS[row["case"]]), OURS.index(
+            row["contender"])
+
+    rows = [(part, family, row) for part in UNITS
+            for family, row in measured(results, part, "tunnel")]
+    rows.sort(key=lambda each: place(each[0], each[2]))
+    return pivot(["Path", "Hook", "Unit"], (
+        ([PATHS[row["case"]], hook(row), UNITS[part]],
+         f"{FAMILIES[family]} {WRAPPINGS[row['wrapping']]}", cell(row))
+        for part, family, row in rows))
+
+
+def savings(results):
+    """What a transit router saves by forwarding natively."""
+    def saving(part, family, row):
+        native = find(of_family(results, family), part, "tunnel", row["contender"], case="transit",
+                      wrapping="native")
+        return f"{1 - native['median'] / row['median']:.0%}"
+
+    return pivot(["Native saves, against", "Unit"], (
+        ([WRAPPINGS[row["wrapping"]], UNITS[part]], f"{FAMILIES[family]} {hook(row)}",
+         saving(part, family, row))
+        for wrapping in ("cbt", "ipip") for part in UNITS
+        for family, row in measured(results, part, "tunnel")
+        if (row["case"], row["wrapping"]) == ("transit", wrapping)))
+
+
+def overheads(results):
+    """Each cost is set against the others' of the same run, as the slabs move them all alike."""
+    def cells(found, count):
+        def median(name, filtered):
+            return find(found, "instructions", "egress", name, outputs=count,
+                        filtered=filtered)["median"]
+
+        whole, ingress = (median("cbtd-tc", each) - median("bare-tc", each)
+                          for each in (True, False))
+        xdp = cost(found, "cbtd-xdp", count) - cost(found, "bare-xdp", count)
+        return {
+            "XDP over bare": f"{xdp:,.0f}",
+            "TC over bare": f"{whole:,.0f}",
+            "Of which the egress filter": f"{whole - ingress:,.0f}",
+            "TC: fewer than ipmr": f"{median('ipmr', True) / median('cbtd-tc', True):.2f}×",
+            "Without the filter": f"{median('ipmr', False) / median('cbtd-tc', False):.2f}×"}
+
+    lines = dict.fromkeys((family, row["outputs"])
+                          for family, row in measured(results, "instructions", "egress"))
+    try:
+        return pivot(["Family", "Outputs"], (
+            ([FAMILIES[family], str(count)], column, text) for family, count in lines
+            for column, text in cells(of_family(results, family), count).items()))
+    except KeyError:
+        return None
 
 
 def machines(results):
@@ -113,10 +177,11 @@ def packet_targets(results, baseline):
         return ", ".join(f"{each:.0f}" for each in added), "50", max(added) <= 50
 
     def tunnel():
-        rows = [find(results, "instructions", "tunnel", "cbtd-xdp", case=case)
-                for case in ("encapsulate", "decapsulate")]
-        shares = [1 - row["share_by_tc"] for row in rows]
-        return ", ".join(f"{share:.1%}" for share in shares), "on XDP (95%)", min(shares) >= 0.95
+        rows = [find(results, "instructions", "tunnel", "cbtd-xdp", case=case, wrapping=wrapping)
+                for case in PATHS.keys() - {"several", "local-sender"}
+                for wrapping in ("ipip", "cbt")]
+        share = min(1 - row["share_by_tc"] for row in rows)
+        return f"{share:.1%}", "on XDP (95%)", share >= 0.95
 
     def senders():
         counts = (1, 100, 10000)
@@ -134,8 +199,8 @@ def packet_targets(results, baseline):
              cost(baseline, name, n)) for n in (1, *several)])
 
     def tunnel_growth():
-        return within(3, [[find(each, "instructions", "tunnel", name, case=case)["median"]
-                           for each in (results, baseline)]
+        return within(3, [[find(each, "instructions", "tunnel", name, case=case,
+                                wrapping="ipip")["median"] for each in (results, baseline)]
                           for name in OURS for case in ("encapsulate", "decapsulate")])
 
     several = (2, 4, 8, 16)
@@ -148,13 +213,13 @@ def packet_targets(results, baseline):
             lambda: fewer("cbtd-xdp", [4], 1.8, "bridge", "host"),
         "TC, 1, 2, 4, 8 outputs: fewer than ipmr": lambda: fewer("cbtd-tc", (1, 2, 4, 8), 1.5),
         "Unicast: added by the XDP, TC and egress programs": unicast,
-        "Encapsulation, decapsulation: packets that XDP handles": tunnel,
+        "Tunnels with one output: least share that XDP handles": tunnel,
         "100,000 groups: over one group, XDP and TC": lambda: within(20, [
             medians("groups", name, "groups", (100000, 1)) for name in OURS]),
         "1 to 10,000 senders: change, XDP and TC": senders,
         "XDP, 1, 2, 4, 8, 16 outputs: over the baseline": lambda: growth("cbtd-xdp", "bare-xdp"),
         "TC, 1, 2, 4, 8, 16 outputs: over the baseline": lambda: growth("cbtd-tc", "bare-tc"),
-        "Into and out of a tunnel, XDP and TC: over the baseline": tunnel_growth,
+        "Into and out of IP-in-IP, XDP and TC: over the baseline": tunnel_growth,
     }
     for what, judge in targets.items():
         try:
@@ -234,7 +299,9 @@ def render(results):
            for part, unit in UNITS.items()},
         "ratios": ("Times fewer instructions than ipmr", ratios(results)),
         "unicast": ("Unicast passing through", grid(results, parts, "unicast", "Cost", case)),
-        "tunnel": ("Tunnels", grid(results, parts, "tunnel", "Path", case)),
+        "tunnel": ("Tunnels", tunnels(results)),
+        "savings": ("Native transit against a tunnel's", savings(results)),
+        "overheads": ("Instructions over the bare programs", overheads(results)),
         "groups": ("Many groups", grid(results, parts, "groups", "Groups",
                                        lambda row: f"{row['groups']:,}")),
         "senders": ("Many senders", grid(results, parts, "senders", "Senders", senders)),

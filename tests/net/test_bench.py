@@ -9,6 +9,7 @@ sys.path.insert(0, str(pathlib.Path(__file__).parents[1] / "bench"))
 
 import page  # noqa: E402
 import tables  # noqa: E402
+import tunnels  # noqa: E402
 from contenders import CbtdTc, Miscount  # noqa: E402
 from frames import FAMILIES  # noqa: E402
 
@@ -24,6 +25,18 @@ def test_a_stray_or_missing_packet_fails_the_benchmark(family):
         router.vary("group", 32)
         with pytest.raises(Miscount, match=r"counted {\d+: 1, \d+: 1}"):
             router.cost(frame, 2, bursts=1)
+
+
+def test_a_copy_in_the_wrong_tunnel_fails_the_benchmark(family):
+    with CbtdTc(FAMILIES[family.name], width=1) as router:
+        tunnels.add_neighbours(router, 1)
+        tunnels.choose_wrapping(router, "cbt")
+        for trial in tunnels.neighbour_trials(router, "cbt").values():
+            router.wait_forwarding(trial.frame, 1, trial.tunnels)
+        frame, leaf = router.multicast(tunnels.TO_ONE, 64), router.leaves[0].address
+        for wrong in [], [("ipip", leaf)], [("cbt", router.sink.address)]:
+            with pytest.raises(Miscount):
+                router.cost(frame, 1, bursts=1, tunnels=wrong)
 
 
 def test_the_manual_matches_the_results():
