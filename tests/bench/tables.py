@@ -106,7 +106,8 @@ def savings(results):
     def saving(part, family, row):
         native = find(of_family(results, family), part, "tunnel", row["contender"], case="transit",
                       wrapping="native")
-        return f"{1 - native['median'] / row['median']:.0%}"
+        drift = 1 if part == "instructions" else row["generator"] / native["generator"]
+        return f"{1 - native['median'] * drift / row['median']:.0%}"
 
     return pivot(["Native saves, against", "Unit"], (
         ([WRAPPINGS[row["wrapping"]], UNITS[part]], f"{FAMILIES[family]} {hook(row)}",
