@@ -25,6 +25,7 @@ struct plan {
     struct packet packet;        /* the inner one, if it came through a tunnel */
     __u32 tunnel_length;         /* of the header to strip, or 0 */
     bool enters_tree;            /* it came by a non-member sender's tunnel */
+    bool is_relayed;             /* it did, and goes on towards the core */
     bool is_translated;          /* the end of that header becomes the packet's own */
     __u32 link_id;               /* the neighbour's, if it came from one */
     const struct cbt_link *link; /* the interface */
@@ -113,6 +114,19 @@ CBT_INLINE enum step plan_without_tree(struct plan *plan)
     return STEP_FORWARD;
 }
 
+/* A tunnel through a neighbour keeps to that link's scope, and never turns back. */
+CBT_INLINE bool neighbour_holds_back(struct plan *plan)
+{
+    const __u32 *link_id = find_neighbour(address_in(&plan->core->remote));
+
+    if (!link_id)
+        return false;
+    plan->reason = CBT_COUNT_DROP_NO_ROUTE;
+    return *link_id == plan->link_id ||
+           is_held_back(link_at(*link_id), *link_id, plan->packet.destination, plan->packet.ttl,
+                        &plan->reason);
+}
+
 /* RFC 2189 section 5: the DR of a non-member sender tunnels its packets to the core. */
 CBT_INLINE enum step plan_encapsulation(struct plan *plan)
 {
@@ -128,7 +142,8 @@ CBT_INLINE enum step plan_encapsulation(struct plan *plan)
     if (!plan->core->path.ifindex)
         return drop(plan, CBT_COUNT_DROP_NO_ROUTE);
     if (path_holds_back(&plan->core->path, plan->packet.destination, plan->packet.ttl,
-                        &plan->reason))
+                        &plan->reason) ||
+        neighbour_holds_back(plan))
         return STEP_DROP;
     return STEP_ENCAPSULATE;
 }
@@ -160,7 +175,9 @@ CBT_INLINE enum step plan_data(struct plan *plan)
             plan->is_own || is_on_link(plan->packet.source, plan->link, plan->link_id) !=
                                 in_family(plan->link)->is_upstream;
 
-    switch (cbt_decide(&arrival)) {
+    enum cbt_decision decision = cbt_decide(&arrival);
+
+    switch (plan->is_relayed && decision == CBT_FORWARD ? CBT_ENCAPSULATE : decision) {
     case CBT_FORWARD:
         if (plan->tree.interface_set == CBT_EMPTY_SET)
             return plan_without_tree(plan);
@@ -229,6 +246,7 @@ CBT_INLINE enum step plan_tunnelled(struct plan *plan, const void *payload, cons
     if (!tunnelled)
         return STEP_IGNORE;
     tunnelled->from = plan->packet.source;
+    tunnelled->to = plan->packet.destination;
     tunnelled->arrival = (struct cbt_tunnel_arrival){CBT_IP_IN_IP, .ends_here = ends_here};
     tunnelled->interface_id = tunnelled->link_id = plan->link_id;
     tunnelled->length = plan->packet.header_length;
@@ -256,6 +274,7 @@ CBT_INLINE enum step plan_tunnelled(struct plan *plan, const void *payload, cons
     plan->counter_slot = tunnelled->counter_slot;
     plan->skips_arrival = tunnelled->is_an_output;
     plan->enters_tree = verdict == VERDICT_ENTER;
+    plan->is_relayed = verdict == VERDICT_RELAY;
     return plan_data(plan);
 }
 

@@ -210,8 +210,6 @@ CBT_INLINE long unwrap(struct __sk_buff *skb, const struct plan *plan, __u32 lin
 CBT_INLINE int tc_drop(struct __sk_buff *skb, const struct plan *plan)
 {
     count(plan->reason, measure(skb, &plan->packet).traffic.packets);
-    if (is_requeued(skb))
-        return TC_ACT_SHOT;
     /* The host would answer the tunnel itself with an ICMP error. */
     return plan->tunnel_length ? TC_ACT_SHOT : TC_ACT_UNSPEC;
 }
@@ -238,10 +236,6 @@ CBT_INLINE int tc_send(struct __sk_buff *skb, const struct plan *plan, enum step
 
     if (unwrap(skb, plan, link_header))
         return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, packets);
-    if (unlikely(is_requeued(skb))) {
-        /* The router may have joined the tree since; the tunnel still has to be finished. */
-        return ACT_ENCAPSULATE;
-    }
     count_in(plan->link_id, CBT_HOOK_TC, traffic_of(order));
     if (step == STEP_FORWARD) {
         if (plan->enters_tree)
@@ -261,7 +255,7 @@ CBT_INLINE bool arrived_on_this_link(const struct __sk_buff *skb)
 {
     if (skb->vlan_present && skb->vlan_tci & VLAN_ID_MASK)
         return false;
-    return skb->pkt_type <= PACKET_MULTICAST || is_requeued(skb);
+    return skb->pkt_type <= PACKET_MULTICAST;
 }
 
 /* Drivers may leave even the headers outside the part that a program can read. */
@@ -357,6 +351,18 @@ __noinline int tc_handle_usual(struct __sk_buff *skb, struct forward_order *orde
     return ACT_FORWARD;
 }
 
+/* The rest of a packet for the core. It was judged once, and may have come by another tunnel. */
+__noinline int tc_resume_tunnel(struct __sk_buff *skb, bool is_framed, struct cargo *cargo)
+{
+    struct packet packet = {};
+
+    if (!cargo || (!is_framed && restore_frame(skb)) || load_packet(skb, 0, &packet))
+        return tc_discard(CBT_COUNT_DROP_OUTPUT_FAILED, 1);
+    cargo->group = packet.destination;
+    cargo->extent = measure(skb, &packet);
+    return ACT_ENCAPSULATE;
+}
+
 CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
 {
     __u32 mark = skb->mark;
@@ -376,9 +382,13 @@ CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
         return TC_ACT_OK;
     }
 
-    /* Echoes and requeued packets all have a mark. */
-    int action = is_framed && !mark ? tc_handle_usual(skb, &order) : ACT_PLAN;
+    int action = ACT_PLAN;
 
+    /* Echoes and requeued packets all have a mark. */
+    if (is_framed && !mark)
+        action = tc_handle_usual(skb, &order);
+    else if (is_requeued(skb))
+        action = tc_resume_tunnel(skb, is_framed, &order.cargo);
     if (action == ACT_PLAN)
         action = is_framed ? tc_handle_framed(skb, &order) : tc_handle_bare(skb, &order);
 

@@ -10,11 +10,12 @@ enum verdict {
     VERDICT_DROP,
     VERDICT_FROM_BRANCH,
     VERDICT_ENTER,
+    VERDICT_RELAY,
 };
 
 struct tunnelled {
     struct packet packet; /* the inner one */
-    ip_address from, core;
+    ip_address from, to, core;
     struct cbt_tunnel_arrival arrival;
     __u16 interface_id, link_id; /* the second is the neighbour's, if it came from one */
     __u16 length;                /* of the headers to strip */
@@ -91,15 +92,25 @@ CBT_INLINE const __u32 *find_neighbour(ip_address address)
     return state.has_had_neighbours ? find_address(&OF_FAMILY(neighbours), address) : NULL;
 }
 
-CBT_INLINE bool maps_here(ip_address group)
+/* This and the next two are global, so that the verifier forgets the way to them. */
+__noinline int consult_mappings(struct tunnelled *tunnelled)
 {
-    const struct cbt_tunnel *core = find_core(group);
+    if (!tunnelled)
+        return 0;
 
-    return core && core->path.is_local && !group_is_source_specific(group) &&
-           !group_is_site_routers(group);
+    struct cbt_tunnel_arrival *arrival = &tunnelled->arrival;
+    const struct cbt_tunnel *core = find_core(tunnelled->packet.destination);
+
+    if (!core || group_is_source_specific(tunnelled->packet.destination) ||
+        group_is_site_routers(tunnelled->packet.destination))
+        return 0;
+    arrival->is_core |= arrival->ends_here && core->path.is_local;
+    arrival->names_mapped_core = tunnelled->core == address_in(&core->core);
+    arrival->needs_neighbour = tunnelled->to == tunnelled->core && lease_holds() &&
+                               find_neighbour(address_in(&core->remote));
+    return 0;
 }
 
-/* This and judge_tunnelled() are global, so that the verifier forgets the way to them. */
 __noinline int gather_facts(struct tunnelled *tunnelled)
 {
     if (!tunnelled)
@@ -134,13 +145,13 @@ __noinline int gather_facts(struct tunnelled *tunnelled)
     if (arrival->from_branch && arrival->ends_here)
         return 0;
     arrival->source_may_tunnel = may_tunnel(tunnelled->from);
-    arrival->is_core =
-        tunnelled->tree.is_core || (arrival->ends_here && maps_here(tunnelled->packet.destination));
+    arrival->is_core = tunnelled->tree.is_core;
+    if (!arrival->is_core && (arrival->ends_here || state.has_had_neighbours))
+        consult_mappings(tunnelled);
     return 0;
 }
 
-/* Returns an `enum verdict`. An interface's boundary also stops a tunnel that is passing through.
- */
+/* Returns an `enum verdict`. An interface's boundary also stops a tunnel that is passing. */
 __noinline int judge_tunnelled(struct tunnelled *tunnelled)
 {
     if (!tunnelled)
@@ -168,6 +179,8 @@ __noinline int judge_tunnelled(struct tunnelled *tunnelled)
         return turn_down(tunnelled, CBT_COUNT_DROP_TUNNEL_FRAGMENT);
     if (!tunnelled->is_sound)
         return turn_down(tunnelled, CBT_COUNT_DROP_BAD_IP_HEADER);
+    if (decision == CBT_TUNNEL_RELAY)
+        return VERDICT_RELAY;
     /* Planning counts that, unless the packet can go upstream. */
     if (decision == CBT_TUNNEL_DROP_NO_TREE)
         tunnelled->tree.interface_set = CBT_EMPTY_SET;

@@ -83,7 +83,7 @@ CBT_INLINE void write_data_header(data_header *header, const ip_header *inner,
     struct packet packet;
 
     store_address(header->core, is_on_tree ? core_of(find_group(destination_of(inner)))
-                                           : address_in(&tunnel->remote));
+                                           : address_in(&tunnel->core));
     ip_describe(inner, &packet);
     header->fixed = (struct cbt_data_fixed){
         .version = CBT_DATA_VERSION << 4,

@@ -55,6 +55,8 @@ struct cbt_tunnel_arrival {
     bool is_core;           /* of the group, with or without a tree */
     bool names_own_core;    /* a data header names the core of this router's tree */
     bool source_may_tunnel; /* by `tunnel-source` */
+    bool names_mapped_core; /* a data header names the core that this router would tunnel to */
+    bool needs_neighbour;   /* it is addressed to that core, and a neighbour leads there */
 };
 
 /* A packet that is taken then goes through cbt_decide(), as one from CBT_ROLE_BRANCH. */
@@ -62,11 +64,25 @@ enum cbt_tunnel_decision {
     CBT_TUNNEL_LEAVE,       /* to the kernel, which routes it on or has a tunnel of its own */
     CBT_TUNNEL_FROM_BRANCH, /* copy to every tree link but that neighbour */
     CBT_TUNNEL_ENTER,       /* copy to every tree link, the one that it came by too */
+    CBT_TUNNEL_RELAY,       /* tunnel on towards the core, as for a sender of this router's own */
     CBT_TUNNEL_DROP_OFF_TREE,
     CBT_TUNNEL_DROP_WRONG_CORE,
     CBT_TUNNEL_DROP_SOURCE,
     CBT_TUNNEL_DROP_NO_TREE,
 };
+
+/*
+ * A network between neighbours may have no route to the core, so a non-member sender's packet
+ * crosses it as a join would. IP-in-IP cannot: it might be a copy from the tree.
+ */
+CBT_INLINE bool cbt_needs_relay(const struct cbt_tunnel_arrival *arrival)
+{
+    if (arrival->wrapping != CBT_HEADER_OFF_TREE || arrival->on_tree || arrival->is_core ||
+        !arrival->names_mapped_core)
+        return false;
+    return arrival->ends_here ? arrival->from_neighbour
+                              : arrival->needs_neighbour && !arrival->from_neighbour;
+}
 
 CBT_INLINE enum cbt_tunnel_decision cbt_decide_tunnelled(const struct cbt_tunnel_arrival *arrival)
 {
@@ -76,6 +92,8 @@ CBT_INLINE enum cbt_tunnel_decision cbt_decide_tunnelled(const struct cbt_tunnel
 
     if (arrival->from_branch && (arrival->ends_here || meets_tree))
         return CBT_TUNNEL_FROM_BRANCH;
+    if (cbt_needs_relay(arrival) && (arrival->ends_here || arrival->source_may_tunnel))
+        return arrival->source_may_tunnel ? CBT_TUNNEL_RELAY : CBT_TUNNEL_DROP_SOURCE;
     /* What this router may not take, one nearer the core still may. */
     if (!arrival->ends_here)
         return meets_tree && arrival->source_may_tunnel ? CBT_TUNNEL_ENTER : CBT_TUNNEL_LEAVE;

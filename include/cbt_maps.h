@@ -237,6 +237,7 @@ struct cbt_tunnel {
     struct cbt_path path;
     __u32 core_digest; /* for cbt_hash() */
     struct cbt_ip remote, source;
+    struct cbt_ip core; /* in a core's tunnel; `remote` is that, or a neighbour on the way */
 };
 
 /* One value, so that a packet sees a range's old cores or its new ones and never a mixture. */

@@ -473,6 +473,41 @@ TEST(the_first_on_tree_router_takes_a_non_members_packet)
     expect_passed_up(passing);
 }
 
+TEST(a_router_off_the_tree_relays_only_between_a_neighbour_and_the_core)
+{
+    const struct wrapping other_core = {ENCAP_CBT, .core = "10.9.9.8"};
+    const struct prefix listed = subnet_of(address("198.51.100.0"));
+    struct datapath_core core = remote_core();
+    struct frame frame = PACKET(.source = "198.51.100.1");
+    struct frame handed = wrapped(frame, OFF_TREE, peer(IPIP_PEER), HERE);
+    struct frame passing = wrapped(frame, OFF_TREE, STRANGER, CORE);
+
+    meet_neighbours();
+    core.encapsulation = ENCAP_CBT;
+    core.has_neighbour = true;
+    core.neighbour = address(peer(CBT_PEER));
+    set_core(core);
+    for (int i = 0; i < 2; i++) {
+        send_frame(0, i ? passing : handed);
+        assert_same_but_for_id(receive_frame(1), leaving(frame, OFF_TREE, peer(CBT_PEER)));
+    }
+    expect_count(CBT_COUNT_ENCAPSULATED, 2);
+
+    expect_consumed(wrapped(frame, OFF_TREE, peer(CBT_PEER), HERE), CBT_COUNT_DROP_NO_ROUTE);
+    expect_consumed(wrapped(PACKET(.ttl = 1), OFF_TREE, peer(IPIP_PEER), HERE), CBT_COUNT_DROP_TTL);
+    expect_consumed(wrapped(frame, other_core, peer(IPIP_PEER), HERE), CBT_COUNT_DROP_WRONG_CORE);
+    expect_consumed(wrapped(frame, OFF_TREE, STRANGER, HERE), CBT_COUNT_DROP_WRONG_CORE);
+    expect_consumed(from_peer(IPIP_PEER, frame), CBT_COUNT_DROP_OFF_TREE);
+    expect_passed_up(wrapped(frame, OFF_TREE, peer(IPIP_PEER), CORE));
+    expect_passed_up(wrapped(frame, OFF_TREE, STRANGER, peer(CBT_PEER)));
+    OK(datapath_set_tunnel_sources(rig.datapath, &listed, 1));
+    expect_passed_up(passing);
+    expect_consumed(handed, CBT_COUNT_DROP_TUNNEL_SOURCE);
+    OK(datapath_set_tunnel_sources(rig.datapath, NULL, 0));
+    OK(datapath_renew_lease(rig.datapath, 0));
+    expect_passed_up(passing);
+}
+
 TEST(scopes_hold_for_neighbours_and_their_carrier)
 {
     const struct prefix scope = {address("239.129.0.0"), BY_FAMILY(16, 112)};
@@ -665,6 +700,7 @@ int main(void)
         ON(an_anycast_packet_goes_from_one_neighbour_to_the_output_alone),         \
         ON(an_off_tree_dr_sends_the_header_to_the_core),                           \
         ON(the_first_on_tree_router_takes_a_non_members_packet),                   \
+        ON(a_router_off_the_tree_relays_only_between_a_neighbour_and_the_core),    \
         ON(scopes_hold_for_neighbours_and_their_carrier),                          \
         ON(a_carrier_takes_tunnels_and_nothing_else),                              \
         ON(a_listener_on_the_router_hears_each_packet_once),                       \

@@ -1,5 +1,6 @@
 """Routers that are neighbours across routers that know only unicast."""
 from cbtnet import wait_equal
+from cbtnet.packets import CBT
 
 
 def attach(router, cloud):
@@ -48,3 +49,9 @@ def wait_state(router, address, state):
     __tracebackhide__ = True
     wait_equal(lambda: neighbour_row(router, address).get("state"), state,
                f"{router}'s neighbour {address}")
+
+
+def wrapped(wire, family, **fields):
+    """Data in either encapsulation. The data header has version 1, and control messages 2."""
+    return wire.packets(family.tunnel, **fields) + [
+        packet for packet in wire.packets(CBT, **fields) if packet.payload[0] >> 4 == 1]

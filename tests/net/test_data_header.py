@@ -134,3 +134,35 @@ def test_a_hub_rewraps_what_was_left_to_offload(tc_net, family, group):
     fills_ip_in_ip = 2 * family.udp_payload(1500) - 1500 + UDP_HEADER_SIZE
     for size in HEADER.size, fills_ip_in_ip, 4000:
         assert_exact(measure([fragmentable(hosts[1], group, receivers, size)], receivers, 5))
+
+
+def test_senders_off_the_tree_need_no_route_across_the_cloud(net, family, group):
+    """leaf - edge ~~ relay ~~ hub - core. The cloud knows only the routers' outer addresses."""
+    core, hub, relay, edge, leaf = net.routers("core", "hub", "relay", "edge", "leaf")
+    cloud = net.router("cloud", cbt=False)
+    for router in hub, relay, edge:
+        attach(router, cloud)
+    net.link(core, hub, mtu=1400)
+    net.link(edge, leaf)
+    pair_up(edge, relay, core)
+    pair_up(relay, hub, core, up="encap cbt")
+    leaf.statements.append("encap cbt")
+    cloud.route(core, None)
+    relay.route(core, None)
+    net.core(core)
+    hosts = [net.host(f"at-{router}", router) for router in (core, relay, edge, leaf)]
+    net.start()
+    senders, receivers = [host.sender(group, ttl=10) for host in hosts[1:]], [hosts[0].join(group)]
+    check_delivery(senders, receivers, 5)
+    assert set(net.tree(group)) == {"core"}
+    assert_exact(measure(senders[-1:], receivers, 5))
+    assert receivers[0].ttl == 5
+    # The hub has to cut up what came to it by a tunnel.
+    for size in 1380, 4000:
+        assert_exact(measure([fragmentable(hosts[2], group, receivers, size)], receivers, 5))
+
+    receivers.append(hosts[1].join(group))
+    check_delivery(senders, receivers, 5)
+    before = taken_in(relay, core)
+    assert_exact(measure(senders[1:], receivers, 4))
+    assert taken_in(relay, core) == [before[0] + 10, before[1]]

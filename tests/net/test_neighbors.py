@@ -1,12 +1,14 @@
 """Trees across networks that carry only unicast."""
 import json
+import re
 
 import pytest
 
 from cbtnet import Stream, check_delivery, measure, wait_equal, wait_until
 from cbtnet.packets import CBT, UDP, Cbt, cbt_message, ethernet_frame, ip_packet, udp_datagram
 from cbtnet.traffic import HEADER, PORT, assert_exact, new_burst
-from cloud import attach, hub_and_spokes, neighbour_row, outside, pair_up, talk, wait_state
+from cloud import (attach, hub_and_spokes, neighbour_row, outside, pair_up, talk, wait_state,
+                   wrapped)
 from scene import assert_stopped, fragmentable
 from test_floods import RECEIVE_BURST, flood
 from test_manual import TOP, examples
@@ -23,12 +25,6 @@ def reasons(router, *words):
 
 def teardowns(*routers):
     return [router.daemon.log().count("left the tree") for router in routers]
-
-
-def wrapped(wire, family, **fields):
-    """Data in either encapsulation. The data header has version 1, and control messages 2."""
-    return wire.packets(family.tunnel, **fields) + [
-        packet for packet in wire.packets(CBT, **fields) if packet.payload[0] >> 4 == 1]
 
 
 @pytest.mark.parametrize("encap", ["ipip", "cbt"])
@@ -48,7 +44,7 @@ def test_one_tree_mixes_native_links_and_neighbours(net, family, group, encap):
     net.core(core)
     hosts = [net.host(f"at-{router}", router) for router in (core, left, leaf)]
     net.start()
-    assert "no-route-for-senders" in reasons(left, group)
+    assert "CBT data header" in reasons(left, group)["tunnelled"]["text"]
     senders, receivers = talk(hosts, group)
     check_delivery(senders, receivers)
     assert net.tree(group) == {
@@ -123,6 +119,23 @@ def test_full_size_packets_and_fragments_arrive(net, family, group):
             assert {receiver.size for receiver in receivers} == {size}
 
 
+def test_a_senders_tunnel_takes_its_neighbours_encapsulation_across_reloads(net, family, group):
+    _, routers, hosts = hub_and_spokes(net, "outsider", "member")
+    net.cores = [f"core {outside(routers[0])}"]
+    net.start()
+    sender, receivers = hosts[1].sender(group), [host.join(group) for host in hosts[::2]]
+    check_delivery([sender], receivers, 5)
+    for encap, protocol in ("ipip", family.tunnel), ("cbt", CBT):
+        with Stream(sender, receivers):
+            for router in routers:
+                router.statements = [re.sub(r"encap \w+", f"encap {encap}", line)
+                                     for line in router.statements]
+                router.reload()
+        wire = routers[0].on().capture()
+        assert_exact(measure([sender], receivers, 4))
+        assert [packet.protocol for packet in wrapped(wire, family)] == [protocol] * 10
+
+
 def test_the_routes_mtu_is_kept_to(tc_net, family, group):
     cloud, (hub, spoke), hosts = hub_and_spokes(tc_net, "spoke")
     tc_net.start()
@@ -157,6 +170,7 @@ def test_a_carrier_becomes_a_tree_link_goes_down_and_is_released(net, family, gr
 
     spoke.on().link.cut()
     wait_state(spoke, outside(hub), "no-route")
+    assert "no-route-for-senders" in reasons(spoke, family.group(2))
     spoke.on().link.restore()
     net.reroute()
     check_delivery(senders[:2], receivers[:2], 5)
@@ -221,6 +235,22 @@ def test_a_source_is_learned_or_set_and_the_way_back_may_differ(tc_net, group):
     hub.statements = [f"neighbor {spoke.address} source {tc_net.family.stranger}"]
     hub.reload()
     wait_state(hub, spoke.address, "no-address")
+
+
+def test_an_interface_that_a_stray_message_named_is_released(tc_net, family, group):
+    tc_net.timers.update({"hello-interval": 0.5})
+    _, (hub, spoke), hosts = hub_and_spokes(tc_net, "spoke")
+    stray = tc_net.host("stray", hub)
+    hub.on(stray.link).configured = False
+    tc_net.start()
+    senders, receivers = talk(hosts, group)
+    check_delivery(senders, receivers, 5)
+    stray.on().inject(CBT, outside(hub), cbt_message(family, Cbt.QUIT, family.group(2),
+                                                     outside(spoke)), source=outside(spoke), ttl=60)
+    wait_until(lambda: "stray: attached" in hub.daemon.log(), "the interface to be attached")
+    with Stream(senders[1], receivers):
+        wait_until(lambda: "stray: released" in hub.daemon.log(), "the interface to be released")
+    assert not traces(hub, "stray") and hub.daemon.log().count("released") == 1
 
 
 def test_a_stranger_changes_nothing_until_it_is_named(net, family, group):
@@ -291,6 +321,11 @@ def test_keys_boundaries_and_thresholds_are_each_neighbours_own(net, family, gro
     assert hub.branch(scoped) == (None, {"at-hub", outside(left)})
     assert "boundary" in reasons(hub, scoped, outside(right))
     assert_stopped(senders[2], receivers[:2], hub, "drop_boundary")
+
+    # The same holds at the near end of a non-member sender's tunnel.
+    right.statements[0] += f" boundary {family.host_prefix(scoped)}"
+    right.reload()
+    assert_stopped(senders[2], receivers[:2], right, "drop_boundary")
 
 
 def test_a_warm_restart_loses_nothing(net, group):

@@ -83,27 +83,45 @@ struct wrapped {
     const struct addr *core; /* that a data header names */
     struct addr source;
     uint8_t ttl;
+    int relays; /* so far */
 };
+
+static void tunnel(struct walk *walk, const struct node *node, int ttl, int relays);
+
+/* The neighbour that takes the node's tunnel to a core. Only one with mappings is relied on. */
+static const struct node *neighbour_towards(const struct node *node, int core)
+{
+    const struct node *next = routing_next(node, core);
+
+    return next && next->has_mappings && node->routes[core].via[0].out->link->kind == LINK_NEIGHBOUR
+               ? next
+               : NULL;
+}
 
 /* Says whether the packet goes no further as it is. */
 static bool offer_wrapped(struct walk *walk, const struct node *node, const struct wrapped *packet)
 {
     const struct forwarding *entry = node_tree(node, walk->group);
     const struct port *neighbour = cloud_neighbour_at(node, &packet->source);
+    int mapped = ranked_core_used(node, walk->group);
+    const struct core *core = &walk->world->cores[mapped];
     const struct cbt_tunnel_arrival arrival = {
         .wrapping = packet->wrapping,
         .ends_here = node == packet->far_end,
         .from_neighbour = neighbour != NULL,
         .from_branch = neighbour && entry && linkset_has(&entry->tree, neighbour->id),
         .on_tree = sending_entry(node, walk->group) != NULL,
-        .is_core = (entry && entry->is_core) ||
-                   (node->has_mappings &&
-                    walk->world->cores[ranked_core_used(node, walk->group)].node == node),
+        .is_core = (entry && entry->is_core) || (node->has_mappings && core->node == node),
         .names_own_core = entry && addr_equal(&entry->core, packet->core),
         .source_may_tunnel = true,
+        .names_mapped_core = node->has_mappings && addr_equal(&core->address, packet->core),
+        .needs_neighbour = packet->far_end == core->node && neighbour_towards(node, mapped),
     };
     enum cbt_tunnel_decision decision = cbt_decide_tunnelled(&arrival);
 
+    /* A loop in the unicast routes is not the tree's. */
+    if (decision == CBT_TUNNEL_RELAY && packet->ttl > 1 && packet->relays < MAX_NODES)
+        tunnel(walk, node, packet->ttl - 1, packet->relays + 1);
     if (decision == CBT_TUNNEL_DROP_NO_TREE)
         copy_outside(walk, node, packet->ttl - 1);
     if (decision != CBT_TUNNEL_ENTER && decision != CBT_TUNNEL_FROM_BRANCH)
@@ -119,21 +137,23 @@ static bool offer_wrapped(struct walk *walk, const struct node *node, const stru
 }
 
 /* Follows a non-member's packet along the unicast route, until a router takes it into the tree. */
-static void tunnel(struct walk *walk, const struct node *node, int ttl)
+static void tunnel(struct walk *walk, const struct node *node, int ttl, int relays)
 {
     const struct world *world = walk->world;
     int index = ranked_core_used(node, walk->group);
     const struct core *core = &world->cores[index];
-    bool has_header = node->uses_data_header || group_is_anycast(world, walk->group);
+    const struct node *far_end = neighbour_towards(node, index) ?: core->node;
+    bool has_header =
+        node->uses_data_header || group_is_anycast(world, walk->group) || far_end != core->node;
 
     if (node->has_mappings && core->node == node)
         copy_outside(walk, node, ttl);
     if (!node->has_mappings || !routing_next(node, index))
         return;
 
-    const struct wrapped packet = {has_header ? CBT_HEADER_OFF_TREE : CBT_IP_IN_IP, core->node,
-                                   &core->address, node->routes[index].via[0].out->global,
-                                   (uint8_t)ttl};
+    const struct wrapped packet = {
+        has_header ? CBT_HEADER_OFF_TREE : CBT_IP_IN_IP, far_end,      &core->address,
+        node->routes[index].via[0].out->global,          (uint8_t)ttl, relays};
 
     for (int hops = 0; hops < world->node_count && (node = routing_next(node, index)); hops++) {
         if (node->router && offer_wrapped(walk, node, &packet))
@@ -148,7 +168,7 @@ static void cross_cloud(struct walk *walk, const struct port *to, const struct c
     offer_wrapped(walk, to->node,
                   &(struct wrapped){from->uses_data_header ? CBT_HEADER_ON_TREE : CBT_IP_IN_IP,
                                     to->node, &from->cache[walk->group].core, copy->from->address,
-                                    copy->ttl});
+                                    copy->ttl, 0});
 }
 
 static void forward(struct walk *walk, const struct port *port, uint8_t ttl)
@@ -172,7 +192,7 @@ static void forward(struct walk *walk, const struct port *port, uint8_t ttl)
     if (decision == CBT_FORWARD)
         copy_to_tree(walk, node, port->id, ttl - 1);
     else if (decision == CBT_ENCAPSULATE)
-        tunnel(walk, node, ttl - 1);
+        tunnel(walk, node, ttl - 1, 0);
     else if (decision == CBT_DROP_TTL)
         walk->looped = true;
 }

@@ -1,6 +1,7 @@
 /*
  * Joins need a path through a CBT link with a next hop of the core's family. Tunnelled packets
- * are plain unicast, so the data plane takes the first live path of any kind.
+ * are plain unicast, so the data plane takes the first live path of any kind. Both go through a
+ * neighbour that reaches the core.
  */
 #include "cbtd/cores.h"
 
@@ -162,9 +163,31 @@ static bool find_tunnel_source(struct daemon *daemon, const struct addr *core, i
     return found;
 }
 
+enum encapsulation cores_encapsulation(const struct daemon *daemon, const struct addr *core,
+                                       bool is_anycast)
+{
+    const struct neighbour *neighbour = neighbours_towards(daemon, core);
+
+    /* Only the data header is taken, or passed on, by a router other than the core. */
+    if (is_anycast || (neighbour && !addr_equal(&neighbour->address, core)))
+        return ENCAP_CBT;
+    return neighbour ? neighbour->path.encapsulation : daemon->config->encapsulation;
+}
+
+static void lead_through(const struct neighbour *neighbour, struct datapath_core *entry)
+{
+    entry->has_neighbour = true;
+    entry->neighbour = neighbour->address;
+    entry->source = neighbour->path.source;
+    entry->ifindex = neighbour->path.ifindex;
+    entry->next_hop = neighbour->path.next_hop;
+    entry->mtu = neighbour->path.mtu;
+}
+
 static void describe(struct daemon *daemon, const struct mapping_row *mapping,
                      struct datapath_core *entry)
 {
+    const struct neighbour *neighbour = neighbours_towards(daemon, &mapping->core);
     struct fib_route route;
 
     cores_look_up(daemon, daemon->config->route_table, &mapping->core, &route);
@@ -174,8 +197,11 @@ static void describe(struct daemon *daemon, const struct mapping_row *mapping,
     entry->core = mapping->core;
     entry->hash_mask_length = mapping->hash_mask_length;
     entry->is_local = route.local;
-    /* Only the data header is taken by the first router on the tree, which is the nearest. */
-    entry->encapsulation = mapping->is_anycast ? ENCAP_CBT : daemon->config->encapsulation;
+    entry->encapsulation = cores_encapsulation(daemon, &mapping->core, mapping->is_anycast);
+    if (neighbour && !route.local) {
+        lead_through(neighbour, entry);
+        return;
+    }
     entry->next_hop =
         route.path_count ? route.paths[0].next_hop : addr_any(addr_family(&mapping->core));
     if (route.path_count == 0 ||
@@ -195,18 +221,17 @@ static void report_route(struct daemon *daemon, const struct datapath_core *entr
     struct addr_text core = addr_text(&entry->core), groups = prefix_text(&entry->groups);
     const struct device *device = devices_find(daemon->devices, (int)entry->ifindex);
     struct log_limit *limit = &daemon->cores.route_limit;
-    struct route route;
 
     if (entry->is_local)
         log_notice_limited(limit, "core %s for %s: this router", core.text, groups.text);
+    else if (entry->has_neighbour)
+        log_notice_limited(limit, "core %s for %s: through neighbor %s", core.text, groups.text,
+                           addr_text(&entry->neighbour).text);
     else if (cores_lacks_source(entry))
         log_notice_limited(limit,
                            "core %s for %s: through %s; senders off the tree need this router to "
                            "have a global address, and it has none yet",
                            core.text, groups.text, addr_text(&entry->next_hop).text);
-    else if (neighbours_find_route(daemon, &entry->core, &route))
-        log_notice_limited(limit, "core %s for %s: through a neighbor%s", core.text, groups.text,
-                           device ? "" : "; senders off the tree need a route to the core itself");
     else if (!device)
         log_notice_limited(limit, "core %s for %s: no route to it", core.text, groups.text);
     else if (addr_family(&entry->next_hop) != addr_family(&entry->core))

@@ -23,6 +23,9 @@ struct cores {
 /* Sets errno on failure. */
 bool cores_start(struct daemon *daemon);
 void cores_reload(struct daemon *daemon);
+/* How non-member senders' packets are wrapped on their way to this core. */
+enum encapsulation cores_encapsulation(const struct daemon *daemon, const struct addr *core,
+                                       bool is_anycast);
 void cores_free(struct cores *cores);
 /* The job: looks every neighbour and core up again after a route, link or address has changed. */
 void cores_refresh(struct daemon *daemon);

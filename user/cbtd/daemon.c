@@ -8,6 +8,7 @@
 #include <signal.h>
 #include <stdlib.h>
 
+#include "cbtd/carriers.h"
 #include "cbtd/control.h"
 #include "cbtd/instance.h"
 #include "cbtd/joins.h"
@@ -70,6 +71,7 @@ static void tick(struct daemon *daemon)
     job_schedule(&daemon->jobs[JOB_TICK], TICK);
     datapath_tick(daemon->datapath);
     receive_count_overruns(daemon);
+    carriers_expire(daemon);
 }
 
 static void note_device_change(struct daemon *daemon)
@@ -269,6 +271,7 @@ static bool start_links(struct daemon *daemon)
         return fail("list the interfaces", -error);
     neighbours_follow_config(daemon);
     neighbours_recall(daemon);
+    carriers_recall(daemon);
     links_start(daemon);
     return true;
 }

@@ -11,6 +11,7 @@
 
 #include <stdlib.h>
 
+#include "cbtd/carriers.h"
 #include "cbtd/instance.h"
 #include "cbtd/joins.h"
 #include "cbtd/monitor.h"
@@ -52,7 +53,7 @@ static bool deserves_link(struct daemon *daemon, const struct device *device,
                           const struct link *link)
 {
     bool deserves = link && link->awaits_ipv6 && !device->is_port;
-    bool is_carrier = link && neighbours_use_carrier(&daemon->neighbours, link->id);
+    bool is_carrier = link && carriers_include(&daemon->neighbours, link->id);
 
     if (!links_statement(daemon, device) || (device->flags & IFF_LOOPBACK))
         return is_carrier;
@@ -182,7 +183,7 @@ void links_remove(struct daemon *daemon, struct link *link, const char *why)
     }
     if (link->holds_multicast)
         sockets_release_multicast(daemon->sockets, link->ifindex);
-    neighbours_forget_carrier(&daemon->neighbours, link->id);
+    carriers_forget(&daemon->neighbours, link->id);
     linkset_remove(&links->changed, link->id);
     linkset_remove(&links->failed, link->id);
     linkset_remove(&links->joining, link->id);

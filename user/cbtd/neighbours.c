@@ -6,6 +6,7 @@
 
 #include <stdlib.h>
 
+#include "cbtd/carriers.h"
 #include "cbtd/daemon.h"
 #include "cbtd/monitor.h"
 #include "proto/memory.h"
@@ -79,37 +80,20 @@ bool neighbours_find_route(const struct daemon *daemon, const struct addr *desti
     return best > 0;
 }
 
-bool neighbours_use_carrier(const struct neighbours *neighbours, link_id carrier)
+const struct neighbour *neighbours_towards(const struct daemon *daemon, const struct addr *core)
 {
-    for (const struct neighbour *each = neighbours->by_address; each; each = each->hh.next) {
-        if (linkset_has(&each->carriers, carrier))
-            return true;
-    }
-    return false;
-}
+    struct route route;
 
-void neighbours_forget_carrier(struct neighbours *neighbours, link_id carrier)
-{
-    for (struct neighbour *each = neighbours->by_address; each; each = each->hh.next) {
-        each->is_installed &= !linkset_has(&each->carriers, carrier);
-        linkset_remove(&each->carriers, carrier);
-    }
-}
-
-static bool use_carrier(struct daemon *daemon, struct neighbour *neighbour, int ifindex)
-{
-    const struct link *carrier = links_carrier(daemon, ifindex);
-
-    if (carrier)
-        linkset_add(&neighbour->carriers, carrier->id);
-    return carrier && carrier->attached;
+    return neighbours_find_route(daemon, core, &route)
+               ? daemon->links.by_id[route.paths[0].link]->neighbour
+               : NULL;
 }
 
 void neighbour_heard(struct daemon *daemon, struct neighbour *neighbour, int ifindex,
                      const struct addr *destination)
 {
     /* Routes need not be symmetric, and its data will come the same way. */
-    use_carrier(daemon, neighbour, ifindex);
+    carriers_add(daemon, neighbour, ifindex, false);
     neighbour->calls_us = *destination;
     if (!addr_equal(destination, &neighbour->path.source))
         job_schedule_gathered(&daemon->jobs[JOB_ROUTES]);
@@ -133,8 +117,9 @@ static bool choose_source(struct daemon *daemon, const struct neighbour *neighbo
 static bool choose_path(struct daemon *daemon, struct neighbour *neighbour,
                         const struct fib_route *route, struct datapath_neighbour *path)
 {
+    neighbour->carriers.routed = (struct linkset){0};
     for (unsigned i = 0; i < route->path_count; i++) {
-        if (!use_carrier(daemon, neighbour, route->paths[i].ifindex) || path->ifindex)
+        if (!carriers_add(daemon, neighbour, route->paths[i].ifindex, true) || path->ifindex)
             continue;
         path->ifindex = (unsigned)route->paths[i].ifindex;
         path->next_hop = route->paths[i].next_hop;
@@ -316,7 +301,7 @@ void neighbours_follow_config(struct daemon *daemon)
     }
 }
 
-static void recall_sources(struct daemon *daemon)
+void neighbours_recall(struct daemon *daemon)
 {
     const struct cbt_memory *rows;
     size_t count = datapath_former_rows(daemon->datapath, &rows);
@@ -332,22 +317,6 @@ static void recall_sources(struct daemon *daemon)
 
         if (neighbour && addr_equal(&heard, &address))
             neighbour->calls_us = memory_addr(&rows[i].value.link.address);
-    }
-}
-
-/* Routes name only the ways out. Whose way in a carrier was is not known, so all share it. */
-static void recall_carrier(struct daemon *daemon, link_id id)
-{
-    for (struct neighbour *each = daemon->neighbours.by_address; each; each = each->hh.next)
-        use_carrier(daemon, each, (int)datapath_former_ifindex(daemon->datapath, id));
-}
-
-void neighbours_recall(struct daemon *daemon)
-{
-    recall_sources(daemon);
-    for (link_id id = 0; id < CBT_MAX_LINKS; id++) {
-        if (datapath_was_carrier(daemon->datapath, id))
-            recall_carrier(daemon, id);
     }
 }
 

@@ -11,19 +11,23 @@ struct neighbour {
     const char *problem; /* why it cannot be reached, as a state, or NULL */
     bool is_installed;   /* the data plane holds `path` and the statement's options */
     struct datapath_neighbour path;
-    struct addr calls_us;    /* where its last message was sent; unspecified before the first */
-    struct linkset carriers; /* every interface that it has used, as it may use them still */
+    struct addr calls_us; /* where its last message was sent; unspecified before the first */
+    struct {
+        struct linkset routed;            /* its route's interfaces */
+        struct linkset used, used_before; /* either way, in this period and in the last */
+    } carriers;
 };
 
 struct neighbours {
     struct neighbour *by_address;
     struct addr stranger; /* the last router to speak as a neighbour without being one */
     usec_t stranger_heard_at;
+    usec_t period_began; /* for the carriers */
 };
 
 /* Adds and removes neighbours to match the configuration. neighbours_refresh() must follow. */
 void neighbours_follow_config(struct daemon *daemon);
-/* In a warm start, keeps the source addresses and the carriers that had been learned. */
+/* In a warm start, keeps the source addresses that had been learned. */
 void neighbours_recall(struct daemon *daemon);
 /* Looks up the route to each, and passes on what has changed. */
 void neighbours_refresh(struct daemon *daemon);
@@ -37,11 +41,10 @@ const char *neighbour_state(const struct daemon *daemon, const struct neighbour 
 /* The way to a core or a BSR that some neighbour reaches. False if none does. */
 bool neighbours_find_route(const struct daemon *daemon, const struct addr *destination,
                            struct route *route);
+/* The first neighbour of that route, or NULL. */
+const struct neighbour *neighbours_towards(const struct daemon *daemon, const struct addr *core);
 /* Learns from a message that the protocol has accepted, and that came by this interface. */
 void neighbour_heard(struct daemon *daemon, struct neighbour *neighbour, int ifindex,
                      const struct addr *destination);
-
-bool neighbours_use_carrier(const struct neighbours *neighbours, link_id carrier);
-void neighbours_forget_carrier(struct neighbours *neighbours, link_id carrier);
 
 #endif

@@ -186,19 +186,23 @@ static void explain_join(struct why *why, const struct route *route)
 
 static bool tunnel_meets_boundary(const struct why *why)
 {
+    const struct config *config = why->daemon->config;
+    const struct neighbour *neighbour = neighbours_towards(why->daemon, &why->status.core);
     const char *name = interface_towards_core(why);
-    const struct interface_config *statement =
-        name ? config_match_interface(why->daemon->config, name) : NULL;
+    const struct interface_config *statement = name ? config_match_interface(config, name) : NULL;
 
-    return statement && why_boundary(why, statement);
+    return (statement && why_boundary(why, statement)) ||
+           (neighbour &&
+            why_boundary(why, &config_find_neighbour(config, &neighbour->address)->link));
 }
 
 static const char *tunnel_name(const struct why *why)
 {
     struct core_choice choice;
+    bool is_anycast =
+        router_explain_core(why->router, why->group, &choice) && choice.row->is_anycast;
 
-    if (why->daemon->config->encapsulation == ENCAP_CBT ||
-        (router_explain_core(why->router, why->group, &choice) && choice.row->is_anycast))
+    if (cores_encapsulation(why->daemon, &why->status.core, is_anycast) == ENCAP_CBT)
         return "CBT data header";
     return addr_family(why->group) == FAMILY_IPV4 ? "IP-in-IP" : "IPv6-in-IPv6";
 }
@@ -272,10 +276,9 @@ static void explain_off_tree(struct why *why)
         explain_route(why, route.kind);
     if (route.kind == ROUTE_VIA && !interface_towards_core(why) &&
         why->daemon->links.by_id[route.paths[0].link]->neighbour)
-        why_say(why, "no-route-for-senders", NULL,
-                "Add a unicast route to the core, or a \"join\" statement for the group.",
-                "Packets from senders here are dropped while this router is off the tree: a "
-                "neighbor reaches core %s, but no route does.",
+        why_say(why, "no-route-for-senders", NULL, "Add a unicast route to that neighbor.",
+                "Packets from senders here are dropped: a neighbor reaches core %s, but there is "
+                "no route to the neighbor.",
                 addr_text(&why->status.core).text);
     else
         explain_senders(why, route.kind);

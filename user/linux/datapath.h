@@ -167,6 +167,8 @@ struct datapath_core {
     struct addr source;   /* for the outer header */
     unsigned mtu;         /* the route's own, or 0 for the interface's */
     enum encapsulation encapsulation;
+    bool has_neighbour; /* the tunnel then ends at `neighbour`, and the above is the way there */
+    struct addr neighbour;
 };
 
 /* Each replaces the whole list, and disturbs no entry that stays. */

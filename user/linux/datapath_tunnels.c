@@ -59,11 +59,16 @@ void describe_tunnel(const struct datapath *datapath, const struct datapath_neig
     path->number = number;
 }
 
+static const struct addr *far_end_of(const struct datapath_core *core)
+{
+    return core->has_neighbour ? &core->neighbour : &core->core;
+}
+
 static void describe_core(const struct datapath *datapath, const struct datapath_core *core,
                           size_t number, struct cbt_tunnel *tunnel)
 {
     const struct datapath_neighbour far_end = {
-        .address = core->core,
+        .address = *far_end_of(core),
         .source = core->source,
         .next_hop = core->next_hop,
         .ifindex = core->is_local ? 0 : core->ifindex,
@@ -72,6 +77,7 @@ static void describe_core(const struct datapath *datapath, const struct datapath
     };
 
     describe_tunnel(datapath, &far_end, number % CBT_MAX_MAPPINGS_IN_USE, tunnel);
+    store_address(&tunnel->core, &core->core);
     tunnel->core_digest = digest_of(&core->core);
     tunnel->path.is_local = core->is_local;
 }
@@ -139,7 +145,8 @@ static bool has_tunnel(const struct datapath *datapath, const struct addr *sourc
     for (size_t i = 0; i < datapath->core_count; i++) {
         const struct datapath_core *each = &datapath->cores[i];
 
-        if (!each->is_local && addr_equal(&each->core, remote) && addr_equal(&each->source, source))
+        if (!each->is_local && addr_equal(far_end_of(each), remote) &&
+            addr_equal(&each->source, source))
             return true;
     }
     return neighbours_have_tunnel(datapath, source, remote);
