@@ -8,6 +8,7 @@ import pytest
 
 from cbtnet import check_delivery, scaled, wait_equal, wait_until
 from cbtnet.traffic import HEADER, PROBE_PATIENCE, new_burst
+from test_restart import PATIENT
 
 REQUESTS = 20
 
@@ -114,6 +115,7 @@ def test_nearest_of_three_servers_answers_and_another_once_it_leaves(net, group)
 
 @pytest.mark.needs_tc
 def test_choice_lasts_through_a_newcomer_a_restart_and_reloads(net, group):
+    net.timers.update(PATIENT)
     router = net.router("router")
     client, early, late, spare = (net.host(name, router)
                                   for name in ("client", "early", "late", "spare"))

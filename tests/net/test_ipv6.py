@@ -16,6 +16,7 @@ from cbtnet.system import checked
 from cbtnet.traffic import assert_exact
 from conftest import NETWORK, network_for
 from scene import chain
+from test_restart import PATIENT
 
 GROUP4, GROUP6 = IPV4.group(1), IPV6.group(1)
 PARAMETER_PROBLEM = 4
@@ -58,6 +59,7 @@ def delete_link_local(interface, address):
 
 def test_one_daemon_routes_both_families_with_a_dr_for_each(dual_net):
     net = dual_net
+    net.timers.update(PATIENT)
     core, one, other = net.routers("core", "one", "other")
     net.link(core, one)
     net.link(core, other)
@@ -214,6 +216,7 @@ def test_a_link_waits_for_a_usable_address_and_follows_it(tc_net):
 
 
 def test_ipv6_stops_and_returns_on_one_link_while_ipv4_goes_on(dual_tc_net):
+    dual_tc_net.timers.update(PATIENT)
     router, source, member = chain(dual_tc_net, "router")
     link, own = member.link, router.on(member.link)
     dual_tc_net.start()

@@ -146,8 +146,13 @@ def test_control_packets_pass_rp_filter_and_draw_no_icmp(tc_net, family, group):
     join = cbt_message(family, Cbt.JOIN_REQUEST, group, router.address, member.address)
     member.on().inject(CBT, own, join)
     wait_equal(lambda: router.branch(group), (None, {"member"}), "the branch")
-    member.on().inject(CBT, source.address, join, to=router.on(member.link), ttl=9)
-    wait_equal(lambda: router.counter("ip_not_for_us"), 1, "the packets for others")
+    # Distant neighbours' messages pass through as any unicast does.
+    passing = source.on().capture()
+    other_join = cbt_message(family, Cbt.JOIN_REQUEST, family.group(2), router.address,
+                             member.address)
+    member.on().inject(CBT, source.address, other_join, to=router.on(member.link), ttl=9,
+                       source=member.address)
+    passing.wait(CBT, source=member.address)
     dialect = family.membership
     wire.wait(dialect.protocol, source=own, kind=dialect.QUERY)
     assert [packet for address in (own, router.on(member.link).address, router.address)
@@ -157,6 +162,10 @@ def test_control_packets_pass_rp_filter_and_draw_no_icmp(tc_net, family, group):
             for packet in wire.packets(protocol, source=own)} == {1}
     assert all(packet.has_router_alert and packet.is_intact
                for packet in wire.packets(dialect.protocol, source=own))
+
+    member.on().inject(CBT, source.address, other_join, to=router.on(member.link), ttl=1)
+    wait_equal(lambda: router.counter("ip_not_for_us"), 1, "the packets for others")
+    assert not router.group(family.group(2))
 
     # With the member's address routed elsewhere, IPv4's rp_filter refuses its packets.
     router.sysctl({"ipv4/conf/all/rp_filter": 1})
