@@ -76,6 +76,10 @@ const struct interface_config *links_statement(const struct daemon *daemon,
 /* "up", or why a configured device is not routed on. */
 const char *links_state(const struct daemon *daemon, const struct device *device,
                         enum family family);
+/* Warns of each statement that routes nothing. */
+void links_report_waiting(struct daemon *daemon);
+void link_add_router_counts(const struct instance *instance, const struct link *link,
+                            struct control_counts *sum);
 /* Adds the link's counts to `sum`, and gives its traffic. */
 void links_count(struct daemon *daemon, const struct link *link, struct control_counts *sum,
                  struct datapath_link_counters *traffic);

@@ -82,7 +82,7 @@ bool neighbours_find_route(const struct daemon *daemon, const struct addr *desti
 
 const struct neighbour *neighbours_towards(const struct daemon *daemon, const struct addr *core)
 {
-    struct route route;
+    struct route route = {0};
 
     return neighbours_find_route(daemon, core, &route)
                ? daemon->links.by_id[route.paths[0].link]->neighbour
