@@ -69,6 +69,10 @@ class Master(Stacked):
 
 
 class Bond(Master):
+    def __init__(self, *arguments, **options):
+        super().__init__(*arguments, **options)
+        self.over.is_bond_port = True
+
     def kind(self, below, far):
         return "bond mode active-backup"
 

@@ -131,6 +131,7 @@ class Link:
     """A veth pair. Its nodes are numbered from 1 in the order given."""
 
     has_own_macs = True
+    is_bond_port = False
 
     def __init__(self, network, name, number, cost=1, mtu=1500, multicast=True,
                  point_to_point=False):

@@ -130,7 +130,9 @@ class Network:
         wait_until(lambda: all(namespace.is_running(name) for namespace, name in devices),
                    "carrier on every link")
         for node, family in itertools.product({each.node for each in interfaces}, self.families):
-            names = [each.name for each in interfaces if each.node is node]
+            # The kernel gives a bond's ports no link-local address.
+            names = [each.name for each in interfaces
+                     if each.node is node and not each.link.is_bond_port]
             wait_until(lambda: family.has_addresses(node, names), f"the addresses of {node}")
 
     def reroute(self):
