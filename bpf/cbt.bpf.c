@@ -9,6 +9,7 @@
 #include "xdp.h"
 
 __hidden int xdp_receive_usual_ipv6(struct xdp_md *context, struct ethhdr *frame);
+int xdp_receive_usual_tunnel_ipv6(struct xdp_md *context);
 int xdp_receive_uncommon_ipv6(struct xdp_md *context);
 int tc_receive_framed_ipv6(struct __sk_buff *skb);
 int tc_receive_bare_ipv6(struct __sk_buff *skb);
@@ -44,16 +45,24 @@ CBT_INLINE int xdp_receive(struct xdp_md *context, bool may_resize)
 
     if (likely(is_routed_ipv4(type))) {
         action = ipv4_concerns_us(ipv4) ? xdp_receive_usual(context, frame) : XDP_PASS;
-        if (likely(action != XDP_UNCOMMON))
+        if (likely(action >= 0))
             return action;
-        return may_resize ? xdp_receive_uncommon_ipv4(context) : XDP_PASS;
+        if (!may_resize)
+            return XDP_PASS;
+        if (action == XDP_TRY_TUNNEL)
+            action = xdp_receive_usual_tunnel_ipv4(context);
+        return action == XDP_UNCOMMON ? xdp_receive_uncommon_ipv4(context) : action;
     }
     if (!is_routed_ipv6(type) || (const void *)(ipv6 + 1) > end || !ipv6_concerns_us(ipv6, end))
         return XDP_PASS;
     action = xdp_receive_usual_ipv6(context, frame);
-    if (likely(action != XDP_UNCOMMON))
+    if (likely(action >= 0))
         return action;
-    return may_resize ? xdp_receive_uncommon_ipv6(context) : XDP_PASS;
+    if (!may_resize)
+        return XDP_PASS;
+    if (action == XDP_TRY_TUNNEL)
+        action = xdp_receive_usual_tunnel_ipv6(context);
+    return action == XDP_UNCOMMON ? xdp_receive_uncommon_ipv6(context) : action;
 }
 
 SEC("xdp")

@@ -56,6 +56,7 @@
 #define tc_handle_bare OF_FAMILY(tc_handle_bare)
 #define tc_handle_framed OF_FAMILY(tc_handle_framed)
 #define tc_handle_usual OF_FAMILY(tc_handle_usual)
+#define tc_handle_usual_tunnel OF_FAMILY(tc_handle_usual_tunnel)
 #define tc_leave_bare OF_FAMILY(tc_leave_bare)
 #define tc_leave_framed OF_FAMILY(tc_leave_framed)
 #define tc_receive_bare OF_FAMILY(tc_receive_bare)
@@ -72,6 +73,7 @@
 #define xdp_add_ip_header OF_FAMILY(xdp_add_ip_header)
 #define xdp_is_held_back OF_FAMILY(xdp_is_held_back)
 #define xdp_receive_uncommon OF_FAMILY(xdp_receive_uncommon)
+#define xdp_receive_usual_tunnel OF_FAMILY(xdp_receive_usual_tunnel)
 #define xdp_restore_header OF_FAMILY(xdp_restore_header)
 #define xdp_wrap OF_FAMILY(xdp_wrap)
 

@@ -181,9 +181,17 @@ CBT_INLINE bool group_is_site_routers(__be32 group __attribute__((unused)))
 /* RFC 1812 section 5.3.7, and RFC 3927 section 2.7 for 169.254.0.0/16. */
 CBT_INLINE bool source_is_routable(__be32 address)
 {
-    __u32 source = bpf_ntohl(address), first = source >> 24;
+    union {
+        __be32 whole;
+        __be16 pairs[2];
+        __u8 bytes[4];
+    } source = {address};
+    __u32 first_less_one = source.bytes[0] - 1;
 
-    return first != 0 && first != 127 && first < 224 && source >> 16 != 0xa9fe;
+    /* Keeps 0 and 224 to 255 in one test. */
+    asm("" : "+r"(first_less_one));
+    return first_less_one < 224 - 1 && first_less_one != 127 - 1 &&
+           source.pairs[0] != bpf_htons(0xa9fe);
 }
 
 /* RFC 3376 section 4 and appendix. */

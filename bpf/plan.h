@@ -32,6 +32,7 @@ struct plan {
     struct cbt_tree tree;
     __u32 counter_slot;
     const struct cbt_set *set;     /* for STEP_FORWARD */
+    int output_count;              /* of the set's links, those that get a copy */
     bool skips_arrival;            /* the set holds the arrival link, which gets no copy */
     bool is_own;                   /* this machine sent it, from any of its addresses */
     const struct cbt_tunnel *core; /* for STEP_ENCAPSULATE */
@@ -97,6 +98,13 @@ CBT_INLINE struct cbt_arrival describe_arrival(struct plan *plan, enum cbt_role 
     };
 }
 
+/* False if there are none. */
+CBT_INLINE bool count_outputs(struct plan *plan)
+{
+    plan->output_count = plan->set->link_count - plan->skips_arrival;
+    return plan->output_count > 0;
+}
+
 /* This router is the core and has no tree. The packet still goes out (RFC 4605 section 4.2). */
 CBT_INLINE enum step plan_without_tree(struct plan *plan)
 {
@@ -111,6 +119,7 @@ CBT_INLINE enum step plan_without_tree(struct plan *plan)
         return drop(plan, CBT_COUNT_DROP_BOUNDARY);
     plan->counter_slot = CBT_NO_COUNTER_SLOT;
     plan->skips_arrival = false;
+    plan->output_count = plan->set->link_count;
     return STEP_FORWARD;
 }
 
@@ -181,9 +190,7 @@ CBT_INLINE enum step plan_data(struct plan *plan)
     case CBT_FORWARD:
         if (plan->tree.interface_set == CBT_EMPTY_SET)
             return plan_without_tree(plan);
-        if (plan->set->link_count <= plan->skips_arrival)
-            return drop(plan, CBT_COUNT_DROP_NO_OUTPUT);
-        return STEP_FORWARD;
+        return count_outputs(plan) ? STEP_FORWARD : drop(plan, CBT_COUNT_DROP_NO_OUTPUT);
     case CBT_ENCAPSULATE:
         return plan_encapsulation(plan);
     case CBT_ALREADY_HEARD:
@@ -285,18 +292,44 @@ CBT_INLINE bool forwards_as(struct plan *plan, enum cbt_role role)
     if (cbt_needs_source_check(role) && !is_in_first_subnet(plan->packet.source, plan->link))
         return false;
     arrival.source_on_link = true;
-    return cbt_decide(&arrival) == CBT_FORWARD && plan->set->link_count > plan->skips_arrival;
+    return cbt_decide(&arrival) == CBT_FORWARD && count_outputs(plan);
+}
+
+CBT_INLINE bool find_usual_set(struct plan *plan)
+{
+    if (plan->tree.has_local_listener)
+        return false;
+    plan->set = element(&interface_sets, plan->tree.interface_set);
+    return plan->set && lease_holds();
 }
 
 /* A lookup costs the compiler most of its registers, so all of plan_usual()'s come first. */
 CBT_INLINE bool find_usual_tree(struct plan *plan, const ip_header *ip)
 {
     plan->packet.destination = destination_of(ip);
-    read_native_group(plan);
-    if (plan->tree.has_local_listener)
-        return false;
-    plan->set = element(&interface_sets, plan->tree.interface_set);
-    return plan->set && lease_holds();
+    if (unlikely(!read_shortcut(plan->packet.destination, &plan->tree.interface_set,
+                                &plan->counter_slot))) {
+        read_group(plan);
+        /* A non-member sender's packet is not read twice. */
+        if (plan->tree.interface_set == CBT_EMPTY_SET)
+            return false;
+    }
+    return find_usual_set(plan);
+}
+
+/* False unless the header is sound and has no options. */
+CBT_INLINE bool read_usual_packet(struct packet *packet, const ip_header *ip, __u32 available)
+{
+    ip_describe(ip, packet);
+    packet->header_length = sizeof(*ip);
+    return has_sound_length(packet, available) && ip_is_plain_and_sound(ip);
+}
+
+CBT_INLINE bool find_usual_link(struct plan *plan, __u32 ifindex)
+{
+    plan->link_id = guess_link(ifindex);
+    plan->link = link_at(plan->link_id);
+    return plan->link->ifindex == ifindex;
 }
 
 /*
@@ -306,17 +339,9 @@ CBT_INLINE bool find_usual_tree(struct plan *plan, const ip_header *ip)
 CBT_INLINE bool plan_usual(struct plan *plan, const __u32 *arrival_ifindex, const ip_header *ip,
                            __u32 available)
 {
-    ip_describe(ip, &plan->packet);
-    plan->packet.header_length = sizeof(*ip);
-    if (plan->packet.length < sizeof(*ip) || plan->packet.length > available ||
-        !ip_is_plain_and_sound(ip) || !source_is_routable(plan->packet.source))
-        return false;
-
-    __u32 ifindex = *arrival_ifindex;
-
-    plan->link_id = guess_link(ifindex);
-    plan->link = link_at(plan->link_id);
-    if (plan->link->ifindex != ifindex)
+    /* No role forwards a spent TTL. Testing it first spares a register. */
+    if (!read_usual_packet(&plan->packet, ip, available) || plan->packet.ttl <= 1 ||
+        !source_is_routable(plan->packet.source) || !find_usual_link(plan, *arrival_ifindex))
         return false;
 
     /* A constant role lets the compiler reduce the decision to that role's few tests. */
@@ -330,6 +355,58 @@ CBT_INLINE bool plan_usual(struct plan *plan, const __u32 *arrival_ifindex, cons
     default:
         return false;
     }
+}
+
+/* IP-in-IP at a router without neighbours can only be a non-member sender's, or the host's own. */
+CBT_INLINE bool may_be_usual_tunnel(const ip_header *ip)
+{
+    struct packet packet;
+
+    ip_describe(ip, &packet);
+    return packet.protocol == PROTOCOL_TUNNEL && !state.has_had_neighbours;
+}
+
+enum usual_tunnel {
+    TUNNEL_UNUSUAL, /* make_plan() must judge it */
+    TUNNEL_PASSES,  /* that would say STEP_IGNORE */
+    TUNNEL_ENTERS,  /* that would say STEP_FORWARD, with the same plan */
+};
+
+/* The usual cases of plan_tunnelled(), after may_be_usual_tunnel(). */
+CBT_INLINE enum usual_tunnel plan_usual_tunnel(struct plan *plan, __u32 ifindex,
+                                               const ip_header *ip, const void *end,
+                                               __u32 available)
+{
+    const ip_header *inner = ip + 1;
+    struct packet outer;
+
+    if ((const void *)(inner + 1) > end || !read_usual_packet(&outer, ip, available) ||
+        outer.fragment || is_multicast(outer.destination) || !find_usual_link(plan, ifindex) ||
+        in_family(plan->link)->has_boundary)
+        return TUNNEL_UNUSUAL;
+    if (!is_local(outer.destination))
+        return TUNNEL_PASSES;
+    if (!is_plainly_data(inner) ||
+        !read_usual_packet(&plan->packet, inner, outer.length - IP_SIZE) ||
+        !source_is_routable(plan->packet.source))
+        return TUNNEL_UNUSUAL;
+    read_group(plan);
+    if (!find_usual_set(plan))
+        return TUNNEL_UNUSUAL;
+
+    const struct cbt_tunnel_arrival arrival = {
+        .wrapping = CBT_IP_IN_IP,
+        .ends_here = true,
+        .on_tree = plan->set->link_count > 0,
+        .is_core = plan->tree.is_core,
+        .source_may_tunnel = may_tunnel(source_of(ip)),
+    };
+
+    plan->tunnel_length = IP_SIZE;
+    plan->enters_tree = true;
+    return cbt_decide_tunnelled(&arrival) == CBT_TUNNEL_ENTER && forwards_as(plan, CBT_ROLE_BRANCH)
+               ? TUNNEL_ENTERS
+               : TUNNEL_UNUSUAL;
 }
 
 /*
@@ -369,9 +446,15 @@ CBT_INLINE enum step make_plan(struct plan *plan, __u32 ifindex, const ip_header
 /* The link that gets the only copy. */
 CBT_INLINE __u32 only_output(const struct plan *plan)
 {
-    __u32 first = plan->set->first_links[0];
+    __u32 output_id = plan->set->first_links[0];
 
-    return plan->skips_arrival && first == plan->link_id ? plan->set->first_links[1] : first;
+    if (output_id == plan->link_id) {
+        /* Two branches cost less than the arithmetic that the compiler would make of them. */
+        asm volatile("" : "+r"(output_id));
+        if (plan->skips_arrival)
+            output_id = plan->set->first_links[1];
+    }
+    return output_id;
 }
 
 /* Ethernet addresses are aligned to two bytes, which the compiler cannot know. */

@@ -20,6 +20,7 @@
 #define ACT_ENCAPSULATE (-3)
 #define ACT_PLAN (-4)
 #define ACT_TO_NEIGHBOUR (-5)
+#define ACT_TRY_TUNNEL (-6)
 
 /* Each link's copy is sent when the next link is found, so that the last one needs no clone. */
 struct progress {
@@ -340,15 +341,35 @@ __noinline int tc_handle_usual(struct __sk_buff *skb, struct forward_order *orde
     struct plan plan = {};
 
     if (!order || (const void *)(ip + 1) > end || skb->vlan_present || skb->gso_size ||
-        skb->pkt_type > PACKET_MULTICAST || !is_plainly_data(ip) || !find_usual_tree(&plan, ip) ||
-        !plan_usual(&plan, &skb->ifindex, ip, skb->len - ETH_HLEN))
+        skb->pkt_type > PACKET_MULTICAST)
         return ACT_PLAN;
-    if (plan.set->link_count - plan.skips_arrival == 1)
+    if (unlikely(!is_plainly_data(ip)))
+        return may_be_usual_tunnel(ip) ? ACT_TRY_TUNNEL : ACT_PLAN;
+    if (!find_usual_tree(&plan, ip) || !plan_usual(&plan, &skb->ifindex, ip, skb->len - ETH_HLEN))
+        return ACT_PLAN;
+    if (plan.output_count == 1)
         return tc_forward_one(skb, &plan, ip);
     write_order(order, &plan, (struct extent){one_packet(plan.packet.length), plan.packet.length});
     count_in(plan.link_id, CBT_HOOK_TC, traffic_of(order));
     count_group(plan.counter_slot, traffic_of(order));
     return ACT_FORWARD;
+}
+
+/* The same, for a packet of which tc_handle_usual() said ACT_TRY_TUNNEL. */
+__noinline int tc_handle_usual_tunnel(struct __sk_buff *skb, struct forward_order *order)
+{
+    const ip_header *ip = (void *)(long)skb->data + ETH_HLEN;
+    struct plan plan = {};
+
+    if (!order)
+        return ACT_PLAN;
+
+    enum usual_tunnel tunnel = plan_usual_tunnel(&plan, skb->ifindex, ip,
+                                                 (void *)(long)skb->data_end, skb->len - ETH_HLEN);
+
+    if (tunnel == TUNNEL_ENTERS)
+        return tc_send(skb, &plan, STEP_FORWARD, ETH_HLEN, order);
+    return tunnel == TUNNEL_PASSES ? TC_ACT_UNSPEC : ACT_PLAN;
 }
 
 /* The rest of a packet for the core. It was judged once, and may have come by another tunnel. */
@@ -385,10 +406,13 @@ CBT_INLINE int tc_receive(struct __sk_buff *skb, bool is_framed)
     int action = ACT_PLAN;
 
     /* Echoes and requeued packets all have a mark. */
-    if (is_framed && !mark)
+    if (is_framed && !mark) {
         action = tc_handle_usual(skb, &order);
-    else if (is_requeued(skb))
+        if (unlikely(action == ACT_TRY_TUNNEL))
+            action = tc_handle_usual_tunnel(skb, &order);
+    } else if (is_requeued(skb)) {
         action = tc_resume_tunnel(skb, is_framed, &order.cargo);
+    }
     if (action == ACT_PLAN)
         action = is_framed ? tc_handle_framed(skb, &order) : tc_handle_bare(skb, &order);
 

@@ -7,14 +7,35 @@
 
 #include "xdp_tunnel.h"
 
-/* Not an XDP action: the packet needs xdp_receive_uncommon(). */
+/* Not XDP actions: the packet needs xdp_receive_uncommon(), or xdp_receive_usual_tunnel(). */
 #define XDP_UNCOMMON (-1)
+#define XDP_TRY_TUNNEL (-2)
 
+/* Spares a redirected packet the callers' test for those. */
+CBT_INLINE int xdp_action_of(long result)
+{
+    int action = (int)result;
+
+    __builtin_assume(action >= 0);
+    return action;
+}
+
+/* Keeps the compiler from holding the constant in a register all along the usual path. */
+CBT_INLINE int xdp_leave_to_tc(void)
+{
+    int action = XDP_PASS;
+
+    asm volatile("" : "+r"(action));
+    return xdp_action_of(action);
+}
+
+/* A promiscuous interface also hears frames for other machines. */
 CBT_INLINE bool is_sent_to(const struct ethhdr *frame, const struct cbt_link *link)
 {
     const __u16 *destination = (const __u16 *)frame->h_dest, *own = (const __u16 *)link->mac;
 
-    return destination[0] == own[0] && destination[1] == own[1] && destination[2] == own[2];
+    return frame->h_dest[0] & 1 ||
+           (destination[0] == own[0] && destination[1] == own[1] && destination[2] == own[2]);
 }
 
 /* Strips any tunnel, and makes the changes that all copies share. NULL if the frame is lost. */
@@ -48,7 +69,7 @@ CBT_INLINE int xdp_forward_one(struct xdp_md *context, struct ethhdr *frame,
     copy_mac(frame->h_source, output->mac);
     count_in_and_out(plan->link_id, CBT_HOOK_XDP, output_id, one_packet(plan->packet.length));
     count_group(plan->counter_slot, one_packet(plan->packet.length));
-    return (int)bpf_redirect(output->ifindex, 0);
+    return xdp_action_of(bpf_redirect(output->ifindex, 0));
 }
 
 /* xdp_finish_copy() does the rest, for each link. */
@@ -58,21 +79,26 @@ CBT_INLINE int xdp_forward_many(struct xdp_md *context, struct ethhdr *frame,
     void *devmap = element(&devmaps, plan->set->devmap);
 
     if (!devmap)
-        return XDP_PASS;
+        return xdp_leave_to_tc();
     if (!xdp_prepare(context, frame, plan))
         return xdp_fail();
     count_in(plan->link_id, CBT_HOOK_XDP, one_packet(plan->packet.length));
     count_group(plan->counter_slot, one_packet(plan->packet.length));
-    return (int)bpf_redirect_map(
-        devmap, 0, BPF_F_BROADCAST | (plan->skips_arrival ? BPF_F_EXCLUDE_INGRESS : 0));
+
+    __u64 skips_arrival = plan->skips_arrival;
+
+    /* Keeps the compiler from working the flags out early, for packets with one output too. */
+    asm volatile("" : "+r"(skips_arrival));
+    return xdp_action_of(
+        bpf_redirect_map(devmap, 0, BPF_F_BROADCAST | skips_arrival * BPF_F_EXCLUDE_INGRESS));
 }
 
 /* A set with a neighbour has no XDP MTU. */
 CBT_INLINE int xdp_forward(struct xdp_md *context, struct ethhdr *frame, const struct plan *plan)
 {
     if (plan->packet.length > plan->set->xdp_mtu)
-        return plan->set->has_neighbour ? XDP_UNCOMMON : XDP_PASS;
-    if (likely(plan->set->link_count - plan->skips_arrival == 1))
+        return plan->set->has_neighbour ? XDP_UNCOMMON : xdp_leave_to_tc();
+    if (likely(plan->output_count == 1))
         return xdp_forward_one(context, frame, plan);
     return xdp_forward_many(context, frame, plan);
 }
@@ -117,7 +143,7 @@ CBT_INLINE int xdp_forward_among_neighbours(struct xdp_md *context, struct ethhd
     const struct cbt_link *output = link_at(output_id);
     const struct cbt_tunnel *tunnel = tunnel_at(output_id);
 
-    if (plan->set->link_count - plan->skips_arrival != 1 ||
+    if (plan->output_count != 1 ||
         xdp_is_held_back(output_id,
                          &(struct xdp_scope){plan->packet.destination, plan->packet.ttl}))
         return XDP_PASS;
@@ -158,6 +184,26 @@ CBT_INLINE int xdp_carry_out(struct xdp_md *context, struct ethhdr *frame, const
     return XDP_PASS;
 }
 
+/* A short cut through xdp_receive_uncommon(). XDP_UNCOMMON leaves the frame to that, untouched. */
+__noinline int xdp_receive_usual_tunnel(struct xdp_md *context)
+{
+    struct ethhdr *frame = xdp_frame(context);
+    const void *end = (void *)(long)context->data_end;
+    struct plan plan = {};
+
+    if (!frame)
+        return XDP_PASS;
+
+    enum usual_tunnel tunnel = plan_usual_tunnel(&plan, context->ingress_ifindex, ip_of(frame), end,
+                                                 end - (const void *)ip_of(frame));
+
+    if (tunnel == TUNNEL_UNUSUAL)
+        return XDP_UNCOMMON;
+    if (tunnel == TUNNEL_PASSES || !is_sent_to(frame, plan.link))
+        return XDP_PASS;
+    return xdp_forward(context, frame, &plan);
+}
+
 /* Tunnels, control packets, options, extension headers, and all else that plan_usual() turns down.
  */
 __noinline int xdp_receive_uncommon(struct xdp_md *context)
@@ -172,8 +218,7 @@ __noinline int xdp_receive_uncommon(struct xdp_md *context)
     enum step step = make_plan(&plan, context->ingress_ifindex, ip_of(frame), end,
                                end - (const void *)ip_of(frame));
 
-    /* A promiscuous interface also hears frames for other machines. */
-    if (step == STEP_IGNORE || (!(frame->h_dest[0] & 1) && !is_sent_to(frame, plan.link)))
+    if (step == STEP_IGNORE || !is_sent_to(frame, plan.link))
         return XDP_PASS;
     return xdp_carry_out(context, frame, &plan, step);
 }
@@ -184,7 +229,9 @@ CBT_INLINE int xdp_receive_usual(struct xdp_md *context, struct ethhdr *frame)
     const ip_header *ip = ip_of(frame);
     struct plan plan = {};
 
-    if (likely(is_plainly_data(ip) && frame->h_dest[0] & 1 && find_usual_tree(&plan, ip))) {
+    if (unlikely(!is_plainly_data(ip)))
+        return may_be_usual_tunnel(ip) ? XDP_TRY_TUNNEL : XDP_UNCOMMON;
+    if (likely(frame->h_dest[0] & 1 && find_usual_tree(&plan, ip))) {
         const void *end = (void *)(long)context->data_end;
 
         if (likely(plan_usual(&plan, &context->ingress_ifindex, ip, end - (const void *)ip)))

@@ -197,10 +197,12 @@ TEST(the_core_counts_what_it_cannot_take)
     expect_consumed(tunnelled(PACKET(.ttl = 8), TO_THIS_ROUTER), CBT_COUNT_DROP_NO_TREE);
     SET_TREE(.tree = LINK(1), .is_core = true);
     expect_consumed(tunnelled(PACKET(.ttl = 1), TO_THIS_ROUTER), CBT_COUNT_DROP_TTL);
+    expect_consumed(tunnelled(PACKET(.source = GROUP), TO_THIS_ROUTER), CBT_COUNT_DROP_BAD_SOURCE);
     cut.size--;
     expect_consumed(tunnelled(cut, TO_THIS_ROUTER), CBT_COUNT_DROP_BAD_IP_HEADER);
     fragment.fragment = IP_MF;
     expect_consumed(tunnelled(cut, fragment), CBT_COUNT_DROP_TUNNEL_FRAGMENT);
+    expect_consumed(tunnelled(PACKET(.ttl = 8), fragment), CBT_COUNT_DROP_TUNNEL_FRAGMENT);
 }
 
 TEST(other_tunnels_are_left_alone)
