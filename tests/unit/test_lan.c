@@ -360,6 +360,27 @@ static void a_join_for_another_core_has_a_borrowed_cores_children_probed(void **
     expect_sent_between(0, HOLDTIME, "down: QUIT G");
 }
 
+static void a_dr_whose_parent_may_be_its_child_rejoins_by_its_own_lan(void **state)
+{
+    (void)state;
+    start_router();
+    join_for_child();
+    fixture.route.paths[1] = (struct route_path){.link = DOWN, .next_hop = named("child2")};
+    fixture.route.path_count = 2;
+    router_routes_changed(fixture.router, fixture.now);
+    expect_silence_for(QUICK_RTX);
+    assert_cache("G", "up=parent down=branch");
+
+    fixture.route.paths[0].next_hop = named("sibling");
+    router_routes_changed(fixture.router, fixture.now);
+    assert_int_equal(take_sent("down: FLUSH G"), 1);
+    assert_cache("G", "up=foreign");
+    forget_output();
+    set_member(HOSTS, "G", true);
+    advance(QUICK_RTX / 2);
+    assert_int_equal(take_sent("child2: JOIN G"), 1);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -392,6 +413,7 @@ int main(void)
         ROUTER_TEST(an_ack_meant_for_a_sibling_is_confirmed_by_a_join),
         ROUTER_TEST(a_bystander_keeps_room_for_its_own_groups),
         ROUTER_TEST(a_join_for_another_core_has_a_borrowed_cores_children_probed),
+        ROUTER_TEST(a_dr_whose_parent_may_be_its_child_rejoins_by_its_own_lan),
     };
 
     return run_in_both_families(tests, COUNT_OF(tests));

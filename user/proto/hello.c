@@ -44,7 +44,7 @@ static void set_role(struct link *link, bool is_dr)
     env_event(env, (struct proto_event){.type = is_dr ? EVENT_DR_GAINED : EVENT_DR_LOST,
                                         .link = link->id});
     for (struct branch *branch = link->branches; branch; branch = branch->next) {
-        if (branch->members)
+        if (branch->members || branch->children)
             branch_touch(branch);
     }
 }

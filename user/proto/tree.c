@@ -276,6 +276,26 @@ static bool retire_if_unwanted(struct router *router, struct group *group)
     return true;
 }
 
+/*
+ * A multicast join may be answered by a router that is no nearer the core. If this DR in turn feeds
+ * routers on a LAN that leads to the core, they may be its ancestors, after a lost flush, and no
+ * route would ever say so. Its next join is unicast to a next hop, so this does not recur.
+ */
+static bool may_close_cycle(const struct group *group)
+{
+    const struct parent *parent = group->parent;
+
+    if (!parent || !link_is_lan(parent->link) || !addr_is_multicast(&group->joined_to) ||
+        core_has_path(group->core, parent->link, &parent->address))
+        return false;
+    for (const struct branch *branch = group->branches; branch; branch = branch->sibling) {
+        if (branch->children && link_is_lan(branch->link) && branch->link->is_dr &&
+            core_has_path(group->core, branch->link, NULL))
+            return true;
+    }
+    return false;
+}
+
 void tree_review(struct router *router, struct group *group)
 {
     if (retire_if_unwanted(router, group))
@@ -283,6 +303,8 @@ void tree_review(struct router *router, struct group *group)
     /* Nothing would ever correct a core that was only borrowed from a child's join. */
     if (group->core && !group->core_is_mapped && !group_any_child(group))
         tree_tear_down(router, group, WITH_QUIT, "no core is configured for the group");
+    if (may_close_cycle(group))
+        tree_tear_down(router, group, WITH_QUIT, "a child's LAN leads to the core");
     if (group->phase == PHASE_IDLE)
         start_join(router, group);
     else if (take_due(&router->env, &group->act_at))
@@ -334,6 +356,8 @@ void tree_route_changed(struct router *router, struct group *group)
         /* The route may have left the parent, though not its LAN, because the parent died. */
         if (group->parent && route_has_left(router, group))
             echo_check_parent(group->parent);
+        if (may_close_cycle(group))
+            group_touch(router, group);
     } else if (group->phase == PHASE_PENDING) {
         tree_retry(router, group);
     } else if (!group->upstream || group->core->route.kind == ROUTE_LOCAL) {
