@@ -381,6 +381,20 @@ static void a_dr_whose_parent_may_be_its_child_rejoins_by_its_own_lan(void **sta
     assert_int_equal(take_sent("child2: JOIN G"), 1);
 }
 
+static void an_ack_that_may_be_for_the_former_core_is_confirmed_by_a_join(void **state)
+{
+    (void)state;
+    start_router();
+    set_member(HOSTS, "G", true);
+    set_core("core2");
+    advance(QUICK_RTX / 2);
+    multicast_from("parent", "ACK G me@up");
+    assert_cache("G", "up=parent hosts=members");
+    forget_output();
+    advance(HOLDTIME);
+    assert_true(take_sent("up: JOIN G core2") > 0);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -414,6 +428,7 @@ int main(void)
         ROUTER_TEST(a_bystander_keeps_room_for_its_own_groups),
         ROUTER_TEST(a_join_for_another_core_has_a_borrowed_cores_children_probed),
         ROUTER_TEST(a_dr_whose_parent_may_be_its_child_rejoins_by_its_own_lan),
+        ROUTER_TEST(an_ack_that_may_be_for_the_former_core_is_confirmed_by_a_join),
     };
 
     return run_in_both_families(tests, COUNT_OF(tests));

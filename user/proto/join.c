@@ -195,7 +195,9 @@ void join_receive_ack(const struct arrival *ack)
     if (group->phase != PHASE_PENDING || !expected_sender)
         return;
     tree_acknowledged(link->router, group, &ack->source);
-    /* The answer to a sibling's join may be for another core. Our own join would show that. */
-    if (group->parent && link_is_lan(link) && !addr_equal(&ack->message.origin, &group->joined_for))
+    /* The answer to a sibling's join, or an old one, may be for another core. A join shows that. */
+    if (group->parent && link_is_lan(link) &&
+        (group->former_core_may_answer || !addr_equal(&ack->message.origin, &group->joined_for)))
         quit_schedule_override(link->router, group);
+    group->former_core_may_answer = false;
 }

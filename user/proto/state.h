@@ -187,6 +187,7 @@ struct group {
     bool unanswered;
     bool touched : 1, stale_in_cache : 1, in_cache : 1, remembered : 1;
     bool is_anycast : 1;
+    bool former_core_may_answer : 1; /* the core changed while a join was pending */
     bool cache_overreaches : 1; /* its entry still has a link that has left the tree */
     link_id remembered_link;    /* in the key of its row */
 };

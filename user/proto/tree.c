@@ -381,6 +381,7 @@ void tree_mapping_changed(struct router *router, struct group *group)
     } else if (mapped && addr_equal(mapped, &group->core->address)) {
         group->core_is_mapped = true;
     } else if (mapped || group->core_is_mapped) {
+        group->former_core_may_answer |= group->phase == PHASE_PENDING;
         group->core_is_mapped = false;
         group->setbacks = 0;
         group->unanswered = false;
