@@ -123,6 +123,25 @@ static void the_longest_static_range_decides_for_learned_cores_too(void **state)
     assert_false(is_anycast("G"));
 }
 
+static void a_dr_keeps_no_branch_for_servers_that_it_has_left_to_a_rival(void **state)
+{
+    (void)state;
+    start_router();
+    map_groups(true);
+    set_member(DOWN, "G", true);
+    multicast_from("parent", "ACK G me@up");
+    assert_cache("G", "up=parent down=members output=down inlet=up");
+    for (int claims = 0; claims < 4; claims++) {
+        advance(HOLDTIME);
+        multicast_from("child", "REPLY G");
+    }
+    assert_cache("G", "up=foreign down=foreign");
+    assert_int_equal(take_sent("up: QUIT G"), 1);
+    forget_output();
+    advance(GROUP_EXPIRE_TIME);
+    assert_int_equal(take_sent("up: JOIN G"), 1);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -132,6 +151,7 @@ int main(void)
         ROUTER_TEST(a_quit_moves_the_output_before_the_branch_goes),
         ROUTER_TEST(the_output_outlasts_a_newcomer_and_a_warm_restart),
         ROUTER_TEST(the_longest_static_range_decides_for_learned_cores_too),
+        ROUTER_TEST(a_dr_keeps_no_branch_for_servers_that_it_has_left_to_a_rival),
     };
 
     return run_in_both_families(tests, COUNT_OF(tests));

@@ -56,10 +56,17 @@ void group_touch(struct router *router, struct group *group)
     router->touched_tail = &group->next_touched;
 }
 
+/* A branch kept for servers that a rival feeds would draw anycast requests, and lose them. */
+static bool is_left_to_rival(const struct branch *branch)
+{
+    return branch->group->is_anycast && branch->yielded &&
+           branch->claim_expires_at > branch->link->router->env.now;
+}
+
 bool group_serves_members(const struct group *group)
 {
     for (const struct branch *branch = group->branches; branch; branch = branch->sibling) {
-        if (branch->members && branch->link->is_dr)
+        if (branch->members && branch->link->is_dr && !is_left_to_rival(branch))
             return true;
     }
     return false;
