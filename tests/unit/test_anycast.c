@@ -142,6 +142,28 @@ static void a_dr_keeps_no_branch_for_servers_that_it_has_left_to_a_rival(void **
     assert_int_equal(take_sent("up: JOIN G"), 1);
 }
 
+static void two_answers_to_one_audit_do_not_move_the_output(void **state)
+{
+    (void)state;
+    start_as_core();
+    map_groups(true);
+    unicast_from("child", "JOIN G core child");
+    unicast_from("neighbour", "JOIN G core neighbour");
+    for (usec_t waited = 0; take_sent("down: QUIT G") == 0; waited += SECOND) {
+        assert_true(waited < 13 * ECHO_INTERVAL);
+        forget_output();
+        multicast_from("child", "ECHO");
+        multicast_from("neighbour", "JOIN G core neighbour");
+        advance(SECOND);
+    }
+    multicast_from("child", "JOIN G core child");
+    multicast_from("child2", "JOIN G core child2");
+    assert_cache("G", "core down=branch side=branch output=down");
+    advance(QUICK_RTX);
+    multicast_from("child2", "JOIN G core child2");
+    assert_cache("G", "core down=branch side=branch output=side");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -152,6 +174,7 @@ int main(void)
         ROUTER_TEST(the_output_outlasts_a_newcomer_and_a_warm_restart),
         ROUTER_TEST(the_longest_static_range_decides_for_learned_cores_too),
         ROUTER_TEST(a_dr_keeps_no_branch_for_servers_that_it_has_left_to_a_rival),
+        ROUTER_TEST(two_answers_to_one_audit_do_not_move_the_output),
     };
 
     return run_in_both_families(tests, COUNT_OF(tests));

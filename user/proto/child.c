@@ -44,14 +44,23 @@ static struct cached_join *cached_join_new(const struct arrival *join)
     return cached;
 }
 
-/* The answer to an audit is left out, so that no audit moves an anycast group's output. */
+static bool is_being_audited(const struct child *child)
+{
+    return !child->cached && !child->has_quit && child->expires_at != NEVER &&
+           child->expires_at > child->branch->link->router->env.now;
+}
+
+/* The answers to an audit are left out, so that no audit moves an anycast group's output. */
 static void note_joiner(struct child *child, const struct addr *sender)
 {
     uint32_t joiner = memory_digest(&(struct prefix){*sender, 128});
+    const struct env *env = &child->branch->link->router->env;
 
+    if (is_being_audited(child))
+        child->audit_ends_at = env->now + quick_rtx(env);
     if (!child->first_joiner)
         child->first_joiner = joiner;
-    else if (child->cached || child->has_quit || child->expires_at == NEVER)
+    else if (child->has_quit || env->now >= child->audit_ends_at)
         child->is_several |= joiner != child->first_joiner;
 }
 

@@ -102,6 +102,7 @@ struct child {
     struct cached_join *cached; /* NULL once acknowledged */
     usec_t expires_at;          /* TRANSIENT_TIMEOUT, or later CACHE_DEL_TIMER */
     usec_t probe_at;
+    usec_t audit_ends_at;  /* answers that crossed the first one may come until then */
     uint32_t first_joiner; /* a digest of its address */
     uint8_t probes_left;
     bool is_several; /* on a LAN, another router has joined too */
@@ -188,8 +189,8 @@ struct group {
     bool touched : 1, stale_in_cache : 1, in_cache : 1, remembered : 1;
     bool is_anycast : 1;
     bool former_core_may_answer : 1; /* the core changed while a join was pending */
-    bool cache_overreaches : 1; /* its entry still has a link that has left the tree */
-    link_id remembered_link;    /* in the key of its row */
+    bool cache_overreaches : 1;      /* its entry still has a link that has left the tree */
+    link_id remembered_link;         /* in the key of its row */
 };
 
 struct router {
