@@ -143,6 +143,19 @@ static void a_new_forwarder_for_members_says_so_twice_and_says_when_it_stops(voi
     expect_sent("down: FLUSH G");
 }
 
+static void a_claim_that_displaces_a_forwarder_does_not_wait_for_a_list(void **state)
+{
+    (void)state;
+    start_as_core();
+    multicast_from("rival", "REPLY G2");
+    set_member(DOWN, "G", true);
+    expect_sent("down: REPLY G");
+    set_member(DOWN, "G2", true);
+    assert_cache("G2", "core down=members");
+    expect_sent("down: REPLY G2");
+    expect_sent_after(SECOND, "down: REPLY G G2");
+}
+
 static void a_new_forwarder_for_a_child_repeats_the_claim_of_its_ack(void **state)
 {
     (void)state;
@@ -409,6 +422,7 @@ int main(void)
         ROUTER_TEST(a_circling_join_is_redirected_at_a_limited_rate),
         ROUTER_TEST(a_router_on_the_tree_redirects_to_its_parent_not_its_next_hop),
         ROUTER_TEST(a_new_forwarder_for_members_says_so_twice_and_says_when_it_stops),
+        ROUTER_TEST(a_claim_that_displaces_a_forwarder_does_not_wait_for_a_list),
         ROUTER_TEST(a_new_forwarder_for_a_child_repeats_the_claim_of_its_ack),
         ROUTER_TEST(a_forwarder_that_is_not_dr_keeps_its_claim_alive_unasked),
         ROUTER_TEST(an_overheard_claim_keeps_the_dr_from_taking_senders_up_until_it_lapses),

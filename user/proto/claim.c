@@ -151,12 +151,17 @@ static usec_t repeat_time(struct link *link)
     return link->claims_repeat_at;
 }
 
-/* A lone claim leaves at once. Those that follow it closely wait a moment, and leave as a list. */
+/*
+ * A lone claim leaves at once. Those that follow it closely wait a moment, and leave as a list.
+ * One that displaces a forwarder never waits: until that hears it, both forward, and data can loop.
+ */
 static void start_claiming(struct branch *branch)
 {
     struct link *link = branch->link;
     const struct env *env = &link->router->env;
+    bool displaces = claim_is_held(branch);
 
+    forget_claim(branch);
     if (branch->children) {
         /* A child's JOIN_ACK has just made the first claim. */
         branch->claims_left = 1;
@@ -164,7 +169,7 @@ static void start_claiming(struct branch *branch)
         return;
     }
     branch->claims_left = 2;
-    branch->announce_at = link->claim_allowed_at;
+    branch->announce_at = displaces ? env->now : link->claim_allowed_at;
     if (link->claim_allowed_at <= env->now)
         link->claim_allowed_at = env->now + gathering_time(env);
 }
@@ -179,10 +184,8 @@ void claim_review(struct branch *branch)
 
     bool owned = branch_is_owned(branch) && link_is_lan(link);
 
-    if (owned && !branch->owned) {
-        forget_claim(branch);
+    if (owned && !branch->owned)
         start_claiming(branch);
-    }
     if (!owned && branch->owned) {
         /* Where there were child routers, removing them has sent the flush. */
         if (branch->role == CBT_ROLE_MEMBERS)
