@@ -225,12 +225,17 @@ $(MUTANT)/sim: $(SIM_OBJECTS) $(call objects,$(MUTANT),$(PROTO_SOURCES))
 PARALLEL = $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
 RUN_TESTS = tests/run.py --build $(BUILD)
 
-.PHONY: root net-programs test-programs vm-downloads demo test vmtest sim fuzz bench
+.PHONY: root net-programs test-programs test-downloads vm-downloads demo test vmtest sim fuzz bench
 net-programs: $(BUILD)/cbtd $(BUILD)/cbtctl net-tools $(BENCH_RIG)
 test-programs: net-programs $(BUILD)/asan/cbtd unit-tests bpf-tests $(SIM) $(MUTANT)/sim $(FUZZERS)
 
 root:
 	@[ "$$(id -u)" = 0 ] || { echo "This needs root: sudo make $(MAKECMDGOALS)" >&2; exit 1; }
+
+# The tests have no way out of their namespaces, so their tools are fetched first.
+test-downloads:
+	@command -v promtool >/dev/null || vmtest/fetch promtool >/dev/null
+	@command -v bird >/dev/null || vmtest/fetch bird2 >/dev/null
 
 vm-downloads:
 	@for what in virtme-ng 6.1 6.12; do vmtest/fetch $$what >/dev/null || exit; done
@@ -242,7 +247,7 @@ demo: root
 
 test: root
 	@.ci/install-packages build test
-	@$(MAKE) -s $(PARALLEL) test-programs
+	@$(MAKE) -s $(PARALLEL) test-programs test-downloads
 	@CBTD_MATRIX=$(MATRIX) exec $(RUN_TESTS) unit sim mutant fuzz bpf net
 
 vmtest: root
