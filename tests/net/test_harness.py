@@ -8,7 +8,9 @@ import sys
 
 import pytest
 
-from cbtnet import Stream, measure, wait_until
+from cbtnet import Stream, check_delivery, measure, wait_equal, wait_until
+from cbtnet.traffic import WINDOW, new_burst
+from scene import star, wait_for_fast_path
 
 DOOMED = """
 import json, sys
@@ -75,3 +77,18 @@ def test_killed_run_leaves_no_daemon_mount_or_file():
     wait_until(lambda: not any(trace.is_symlink() or trace.exists() for trace in traces),
                "the daemon and its folder to go")
     assert str(traces[0]) not in pathlib.Path("/proc/self/mounts").read_text()
+
+
+def test_a_receiver_holds_a_whole_stream_unread(net, group):
+    router, source, hosts = star(net, 2)
+    net.start()
+    sender, receivers = source.sender(group), [host.join(group) for host in hosts]
+    check_delivery([sender], receivers)
+    wait_for_fast_path(router, sender, receivers)
+    burst, before = new_burst(), router.group(group)["packets"]
+    for sent in range(0, Stream.MAX_PACKETS, 4 * WINDOW):
+        sender.send(burst, range(sent, sent + 4 * WINDOW))
+        wait_until(lambda: router.group(group)["packets"] >= before + sent + 4 * WINDOW,
+                   "the router to keep up")
+    wait_equal(lambda: [len(receiver.copies(burst)) for receiver in receivers],
+               [Stream.MAX_PACKETS] * 2, "the packets received", 3)

@@ -16,7 +16,8 @@ from .clock import DEADLINE, scaled, wait_until
 PORT = 5001
 HEADER = struct.Struct("!II")
 END = 0xffffffff
-RECEIVE_BUFFER = 8 << 20
+# Holds the longest Stream unread, although a copy made by XDP takes over a page.
+RECEIVE_BUFFER = 32 << 20
 # Packets in flight at once: a veth's XDP ring holds 256.
 WINDOW = 25
 PROBE_PATIENCE = 0.05
